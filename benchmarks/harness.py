@@ -1,0 +1,50 @@
+"""What the benchmarks share: options, interleaved timing and Markdown tables."""
+
+import argparse
+import statistics
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+import torch
+
+import torch_polar as tp
+
+
+def options(description: str | None, sections: Sequence[str]) -> argparse.Namespace:
+    """Parse the common flags, and print what the figures were measured on."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--device", type=torch.device, default=torch.device("cpu"))
+    parser.add_argument("--only", nargs="+", choices=sections, default=sections, dest="sections")
+    args = parser.parse_args()
+    info = tp.kernel_info()
+    print(f"torch {torch.__version__}, {args.device}, {info['cpu']}, {info['threads']} threads")
+    return args
+
+
+def seconds(call: Callable[[], object], repeats: int = 1) -> float:
+    """Wall time of one call, the GPU's queue included."""
+    wait = torch.cuda.synchronize if torch.cuda.is_initialized() else lambda: None
+    wait()
+    start = time.perf_counter()
+    for _ in range(repeats):
+        call()
+    wait()
+    return (time.perf_counter() - start) / repeats
+
+
+def race(calls: Mapping[str, Callable[[], object]], rounds: int = 5) -> dict[str, float]:
+    """Median seconds of each call. They take turns, so a slow spell of the machine hits all."""
+    warm = {name: seconds(call) for name, call in calls.items()}
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for turn in range(rounds):
+        for name, call in calls.items():
+            if turn == 0 or times[name][0] < 1:  # a call of seconds needs no median
+                times[name].append(seconds(call, max(1, int(0.02 / warm[name]))))
+    return {name: statistics.median(values) for name, values in times.items()}
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table, each row as soon as it is measured."""
+    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)

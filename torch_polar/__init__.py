@@ -1,0 +1,89 @@
+"""Optimisation under orthogonality constraints for PyTorch, real and complex.
+
+Names load on first use, so that ``torch-polar --help`` answers without importing torch.
+"""
+
+import importlib as _importlib
+import sys as _sys
+import typing as _typing
+
+__version__ = "0.1.0"
+
+if _typing.TYPE_CHECKING:
+    from . import io, nn
+    from .geometry import Stiefel, StiefelParameter, orthogonal
+    from .linalg import kernel_info, polar, polar_factor
+    from .nn import compress, load_model, save_model
+    from .optim import StiefelPolarOptimizer
+    from .solvers import (
+        ConvergenceWarning,
+        CPFit,
+        Diagnosis,
+        Report,
+        Solution,
+        StopReason,
+        Sweep,
+        TuckerFit,
+        Verdict,
+        diagnose,
+        joint_diagonalize,
+        joint_tucker,
+        maximize,
+        orthogonal_cp,
+        rank_one,
+        tucker,
+    )
+
+__all__ = [
+    "CPFit",
+    "ConvergenceWarning",
+    "Diagnosis",
+    "Report",
+    "Solution",
+    "Stiefel",
+    "StiefelParameter",
+    "StiefelPolarOptimizer",
+    "StopReason",
+    "Sweep",
+    "TuckerFit",
+    "Verdict",
+    "compress",
+    "diagnose",
+    "io",
+    "joint_diagonalize",
+    "joint_tucker",
+    "kernel_info",
+    "load_model",
+    "maximize",
+    "nn",
+    "orthogonal",
+    "orthogonal_cp",
+    "polar",
+    "polar_factor",
+    "rank_one",
+    "save_model",
+    "tucker",
+]
+
+# Cheapest first: a name is looked up in each until one exports it.
+_LAYERS = ("linalg", "solvers", "geometry", "optim", "nn", "io")
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name in _LAYERS:
+        return _importlib.import_module(f".{name}", __name__)
+    if name in __all__:
+        for layer in map(__getattr__, _LAYERS):
+            if name in layer.__all__:
+                globals()[name] = getattr(layer, name)
+                return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+if "torch" in _sys.modules:
+    # Costs nothing now, and registers the operators that an exported program may name.
+    __getattr__("linalg")

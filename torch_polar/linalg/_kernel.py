@@ -1,0 +1,84 @@
+"""Loads the compiled CPU kernel, and says what is in use."""
+
+import functools
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+
+_PACKAGE = Path(__file__).parent.parent
+
+DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+def _load() -> str | None:
+    """Load the binary. Returns why that failed, or None."""
+    wanted = os.environ.get("TORCH_POLAR_CPU")
+    if wanted == "portable":
+        return "TORCH_POLAR_CPU=portable is set"
+    binary = next(_PACKAGE.glob("_cpu.*"), None)
+    if binary is None:
+        log = _PACKAGE / "_build_error.txt"
+        return log.read_text().strip() if log.exists() else "the extension was not built"
+    try:
+        torch.ops.load_library(str(binary))
+    except (OSError, RuntimeError) as error:
+        return f"{binary.name} did not load: {error.__cause__ or error}"
+    if wanted:
+        use_instruction_set(wanted)
+    return None
+
+
+def instruction_sets() -> list[str]:
+    """The kernel's variants that this processor runs, fastest first."""
+    return str(torch.ops.torch_polar._instruction_sets()).split()
+
+
+def use_instruction_set(name: str) -> None:
+    """Make every later call of the process use one variant."""
+    if name not in instruction_sets():
+        raise ValueError(
+            f"this processor cannot run the kernel variant {name!r}; set TORCH_POLAR_CPU to one "
+            f"of {', '.join(instruction_sets())} or portable"
+        )
+    torch.ops.torch_polar._select(instruction_sets().index(name))
+
+
+_FAILURE = _load()
+COMPILED = _FAILURE is None
+
+
+@functools.cache
+def warn_once_if_missing() -> None:
+    if not COMPILED and os.environ.get("TORCH_POLAR_CPU") != "portable":
+        warnings.warn(
+            f"torch_polar is using its slower portable path because {_FAILURE}. Install a C++17 "
+            "compiler and reinstall the package to get the compiled kernel.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
+def kernel_info() -> dict[str, Any]:
+    """Say which code computes polar factors.
+
+    Returns:
+        ``compiled``: whether the C++ kernel is loaded. ``reason``: why not, or None.
+        ``cpu``: the instruction set in use, or ``"portable"``. ``cpu_available``: those that this
+        processor runs. ``threads``: torch's thread count. ``cuda``: the state of the CUDA kernel.
+
+    Example:
+        >>> isinstance(kernel_info()["compiled"], bool)
+        True
+    """
+    available = instruction_sets() if COMPILED else []
+    return {
+        "compiled": COMPILED,
+        "reason": _FAILURE,
+        "cpu": available[torch.ops.torch_polar._select(-1)] if COMPILED else "portable",
+        "cpu_available": available,
+        "threads": torch.get_num_threads(),
+        "cuda": "not built",
+    }

@@ -1,0 +1,76 @@
+"""The public polar decomposition."""
+
+import torch
+from torch import Tensor
+
+from . import _portable
+from ._kernel import DTYPES
+from ._ops import differentiable_factor
+
+_HALF = {
+    torch.float16: torch.float32,
+    torch.bfloat16: torch.float32,
+    torch.complex32: torch.complex64,
+}
+
+
+def _working_copy(x: Tensor) -> Tensor:
+    """``x`` checked, in a dtype of the kernel."""
+    if not isinstance(x, Tensor):
+        raise TypeError(f"x must be a torch.Tensor, got {type(x).__name__}; use torch.as_tensor(x)")
+    if x.dim() < 2:
+        raise ValueError(
+            f"x must have shape (*batch, m, n), got {tuple(x.shape)}; "
+            "for one column use x.reshape(-1, 1)"
+        )
+    if x.layout != torch.strided:
+        raise TypeError(f"x must be dense, got layout {x.layout}; use x.to_dense()")
+    if x.dtype in DTYPES:
+        return x
+    if x.dtype in _HALF:
+        return x.to(_HALF[x.dtype])
+    raise TypeError(f"x must be floating point or complex, got {x.dtype}; use x.float()")
+
+
+def polar_factor(x: Tensor) -> Tensor:
+    """The nearest matrix with orthonormal columns (rows, if ``x`` is wide).
+
+    Accurate to 50 eps at any condition number and scale. Differentiable to any order wherever
+    ``x`` has full rank, repeated singular values included. A matrix holding a NaN or an infinity
+    gives NaN, and leaves the rest of the batch alone.
+
+    Args:
+        x: Shape ``(*batch, m, n)``, real or complex. Half types are computed in float32.
+
+    Returns:
+        U, with the shape and dtype of ``x``.
+
+    Example:
+        >>> u = polar_factor(torch.randn(100, 8, 3))
+        >>> torch.allclose(u.mH @ u, torch.eye(3), atol=1e-5)
+        True
+    """
+    work = _working_copy(x)
+    u = differentiable_factor(work)
+    return u if work is x else u.to(x.dtype)
+
+
+def polar(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The polar decomposition ``x = U @ H``, as ``scipy.linalg.polar`` defines it.
+
+    Args:
+        x: Shape ``(*batch, m, n)``, as for :func:`polar_factor`.
+
+    Returns:
+        U of shape ``(*batch, m, n)``, and the Hermitian semidefinite H of shape ``(*batch, n, n)``.
+
+    Example:
+        >>> x = torch.randn(5, 3, dtype=torch.complex128)
+        >>> u, h = polar(x)
+        >>> torch.allclose(u @ h, x)
+        True
+    """
+    work = _working_copy(x)
+    u = differentiable_factor(work)
+    half = _portable.inner(_portable.widened(u) / 2, _portable.widened(work))
+    return u.to(x.dtype), (half + half.mH).to(x.dtype)
