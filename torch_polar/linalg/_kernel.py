@@ -20,7 +20,7 @@ def _load() -> str | None:
         return "TORCH_POLAR_CPU=portable is set"
     binary = next(_PACKAGE.glob("_cpu.*"), None)
     if binary is None:
-        log = _PACKAGE / "_build_error.txt"
+        log = _PACKAGE / "_cpu_failure.txt"
         return log.read_text().strip() if log.exists() else "the extension was not built"
     try:
         torch.ops.load_library(str(binary))

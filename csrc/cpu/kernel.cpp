@@ -1,0 +1,105 @@
+// Chooses the layout and shares a batch among the threads. Compiled once for each TP_TARGET.
+#include "jobs.h"
+
+namespace torch_polar::cpu::TP_TARGET {
+namespace {
+
+// Runs the job on groups [begin, end) of the `total` matrices, with `threads` on each group.
+template <class L, class Job>
+void run_groups(Batch batch, int64_t total, int64_t begin, int64_t end, int threads,
+                const Job& job) {
+  const int64_t m = max(batch.rows, batch.columns), n = min(batch.rows, batch.columns);
+  const L layout(int(n), threads);
+  const int64_t own = threads * Algebra<L>::kSquaresPerThread * n;
+  const Scratch scratch((own + core::kSquares * n + Job::kTall * m) * layout.stride * kBytes);
+  auto* next = static_cast<typename L::Pack*>(scratch.data);
+  const auto take = [&](int64_t rows) {
+    next += rows * layout.stride;
+    return typename L::Matrix{next - rows * layout.stride, rows};
+  };
+  Group<L> group{{layout, take(own).data}, {}, {}, batch.count, batch.rows < batch.columns, 0, 0};
+  for (auto& square : group.squares) square = take(n);
+  for (int i = 0; i < Job::kTall; ++i) group.tall[i] = take(m);
+  for (int64_t i = begin; i < end; ++i) {
+    group.first = i * L::kMatrices;
+    group.count = int(min<int64_t>(L::kMatrices, total - group.first));
+    job(group);
+  }
+}
+
+template <class L, class Job>
+void run_layout(Batch batch, int64_t total, const Job& job) {
+  const int64_t groups = ceil_div(total, L::kMatrices), n = min(batch.rows, batch.columns);
+  const int64_t work =
+      (batch.rows + batch.columns + 8 * n) * n * ceil_div(n, L::kColumns) * L::kParts * L::kParts;
+  const int threads = host::threads();
+  if (groups * (work + 500) < 2 * kWorkPerThread) {
+    return run_groups<L>(batch, total, 0, groups, 1, job);
+  }
+  // Whole groups for each thread while that keeps most of them busy, then all on each group.
+  const int64_t left = groups % threads;
+  const bool share = !L::kLanes && 2 * left <= threads && work > 20 * kWorkPerThread;
+  const int64_t whole = share ? groups - left : groups;
+  auto task = [&](int64_t begin, int64_t end) { run_groups<L>(batch, total, begin, end, 1, job); };
+  if (whole > 0) parallel(whole, task);
+  if (whole < groups) run_groups<L>(batch, total, whole, groups, threads, job);
+}
+
+template <class T, bool kComplex, class Job>
+void run_dtype(Batch batch, int64_t total, const Job& job) {
+  constexpr int kWidth = Simd<T>::kWidth;
+  // Lanes waste nothing on padding, but a group must be mostly full and fit the nearer caches.
+  const int64_t n = min(batch.rows, batch.columns);
+  const int64_t bytes = batch.rows * batch.columns * kBytes * (kComplex ? 2 : 1);
+  const bool padded = 4 * n <= 3 * ceil_div(n, kWidth) * kWidth;
+  if (total * 2 >= max<int64_t>(n, 4) && bytes <= 128 << 10 && (n <= 8 || (n <= 12 && padded))) {
+    return run_layout<Layout<T, kComplex, true>>(batch, total, job);
+  }
+  run_layout<Layout<T, kComplex, false>>(batch, total, job);
+}
+
+template <class Job>
+void run(Batch batch, int64_t tensors, const Job& job) {
+  const int64_t total = tensors * batch.count;
+  switch (batch.dtype) {
+    case Dtype::kFloat32:
+      return run_dtype<float, false>(batch, total, job);
+    case Dtype::kFloat64:
+      return run_dtype<double, false>(batch, total, job);
+    case Dtype::kComplex64:
+      return run_dtype<float, true>(batch, total, job);
+    case Dtype::kComplex128:
+      return run_dtype<double, true>(batch, total, job);
+  }
+}
+
+template <class T>
+bool all_finite(const void* data, int64_t count) {
+  using S = Simd<T>;
+  typename S::Mask bad{};
+  for (int64_t i = 0; i < count; i += S::kWidth) {
+    bad |= S::load(static_cast<const T*>(data) + i, count - i) * 0 != 0;
+  }
+  return !S::reduce(bad, [](auto p, auto q) { return p | q; });
+}
+
+bool finite(Batch batch, const void* x) {
+  const bool complex = batch.dtype == Dtype::kComplex64 || batch.dtype == Dtype::kComplex128;
+  const bool single = batch.dtype == Dtype::kFloat32 || batch.dtype == Dtype::kComplex64;
+  const int64_t count = batch.count * batch.rows * batch.columns * (complex ? 2 : 1);
+  return single ? all_finite<float>(x, count) : all_finite<double>(x, count);
+}
+
+void factor(Batch batch, const void* x, void* u) { run(batch, 1, FactorJob{x, u}); }
+
+void derivative(Batch batch, const void* x, const void* u, const void* direction, void* result) {
+  run(batch, 1, DerivativeJob{{x, u, direction}, result});
+}
+
+void step(Batch batch, const Step& options) { run(batch, options.parameters, StepJob{options}); }
+
+}  // namespace
+
+const Kernel kKernel{factor, derivative, finite, step};
+
+}  // namespace torch_polar::cpu::TP_TARGET

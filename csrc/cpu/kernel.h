@@ -1,0 +1,68 @@
+// The CPU kernel as the binding sees it. kernel.cpp is compiled once for each instruction set,
+// into a namespace of that name. Nothing here includes a torch header.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+namespace torch_polar::cpu {
+
+enum class Dtype { kFloat32, kFloat64, kComplex64, kComplex128 };
+
+// `count` contiguous matrices of rows × columns, none of them empty.
+struct Batch {
+  Dtype dtype;
+  int64_t count, rows, columns;
+};
+
+// One optimizer step on `parameters` batches. Without `averages` the direction is the gradient;
+// with them but without `squares` it is momentum; with both it is Adam's.
+struct Step {
+  int64_t parameters;
+  void* const* points;
+  const void* const* grads;
+  void* const* averages;
+  void* const* squares;
+  double lr, beta1, beta2, eps;
+  double correction1, correction2;  // 1 − βᵗ
+  bool maximize;
+};
+
+struct Kernel {
+  void (*factor)(Batch, const void* x, void* u);
+  void (*derivative)(Batch, const void* x, const void* u, const void* direction, void* result);
+  bool (*finite)(Batch, const void* x);
+  void (*step)(Batch, const Step&);
+};
+
+namespace baseline {
+extern const Kernel kKernel;
+}
+namespace avx2 {
+extern const Kernel kKernel;
+}
+namespace avx512 {
+extern const Kernel kKernel;
+}
+
+// What the kernel needs from the program that links it.
+namespace host {
+
+int threads();
+// Runs task(begin, end, context) on disjoint parts of [0, count), at most one for each thread.
+void parallel(int64_t count, void (*task)(int64_t, int64_t, void*), void* context);
+
+}  // namespace host
+
+// Working memory, aligned for any vector. A thread holds one at a time. Moderate sizes are kept
+// for its next call, because fresh pages cost as much as the arithmetic.
+class Scratch {
+ public:
+  explicit Scratch(size_t bytes);
+  ~Scratch();
+  Scratch(const Scratch&) = delete;
+  Scratch& operator=(const Scratch&) = delete;
+  void* data;
+};
+
+}  // namespace torch_polar::cpu

@@ -1,0 +1,163 @@
+// Registers the CPU kernel as torch operators, through LibTorch's stable ABI. Gradients, fake
+// tensors and the messages for users are in Python; the checks here guard memory.
+#include <torch/csrc/stable/library.h>
+#include <torch/csrc/stable/ops.h>
+#include <torch/csrc/stable/tensor.h>
+
+#include <algorithm>
+#include <atomic>
+#include <cmath>
+#include <string>
+#include <vector>
+
+#include "cpu/kernel.h"
+#include "cpu/variants.h"
+
+namespace torch_polar::cpu {
+
+int host::threads() { return int(torch::stable::get_num_threads()); }
+
+void host::parallel(int64_t count, void (*task)(int64_t, int64_t, void*), void* context) {
+  torch::stable::parallel_for(0, count, 1,
+                              [&](int64_t begin, int64_t end) { task(begin, end, context); });
+}
+
+namespace {
+
+using torch::headeronly::ScalarType;
+using torch::stable::Tensor;
+
+const std::vector<Variant> variants = supported_variants();
+std::atomic<int64_t> selected{0};
+
+const Kernel& kernel() { return *variants[selected].kernel; }
+
+std::string instruction_sets() {
+  std::string names;
+  for (const Variant& variant : variants) names += std::string(variant.name) + " ";
+  return names;
+}
+
+// Returns the index of the variant in use, after choosing one if `index` names it.
+int64_t select(int64_t index) {
+  if (index >= 0 && index < int64_t(variants.size())) selected = index;
+  return selected;
+}
+
+Dtype dtype_of(const Tensor& x) {
+  switch (x.scalar_type()) {
+    case ScalarType::Float:
+      return Dtype::kFloat32;
+    case ScalarType::Double:
+      return Dtype::kFloat64;
+    case ScalarType::ComplexFloat:
+      return Dtype::kComplex64;
+    default:
+      STD_TORCH_CHECK(x.scalar_type() == ScalarType::ComplexDouble,
+                      "the polar kernel takes float32, float64, complex64 or complex128");
+      return Dtype::kComplex128;
+  }
+}
+
+Batch batch_of(const Tensor& x, int64_t rows, int64_t columns) {
+  STD_TORCH_CHECK(
+      rows > 0 && columns > 0 && x.numel() % rows == 0 && x.numel() / rows % columns == 0,
+      "cannot read ", x.numel(), " numbers as matrices of ", rows, " by ", columns);
+  return {dtype_of(x), x.numel() / rows / columns, rows, columns};
+}
+
+Batch batch_of(const Tensor& x) {
+  STD_TORCH_CHECK(x.dim() >= 2, "the polar kernel takes matrices, got ", x.dim(), " dimensions");
+  return batch_of(x, x.size(x.dim() - 2), x.size(x.dim() - 1));
+}
+
+void check_alike(const Tensor& x, const Tensor& model) {
+  STD_TORCH_CHECK(x.is_cpu() && x.is_contiguous() && x.scalar_type() == model.scalar_type() &&
+                      x.numel() == model.numel(),
+                  "the polar kernel takes contiguous CPU tensors of one dtype and size");
+}
+
+Tensor dense(const Tensor& x) { return x.is_contiguous() ? x : torch::stable::contiguous(x); }
+
+Tensor factor(const Tensor& input) {
+  const Tensor x = dense(input), u = torch::stable::empty_like(x);
+  kernel().factor(batch_of(x), x.const_data_ptr(), u.mutable_data_ptr());
+  return u;
+}
+
+Tensor derivative(const Tensor& input, const Tensor& output, const Tensor& direction) {
+  const Tensor x = dense(input), u = dense(output), d = dense(direction);
+  check_alike(u, x);
+  check_alike(d, x);
+  const Tensor result = torch::stable::empty_like(x);
+  kernel().derivative(batch_of(x), x.const_data_ptr(), u.const_data_ptr(), d.const_data_ptr(),
+                      result.mutable_data_ptr());
+  return result;
+}
+
+// Returns the indices of the parameters that were skipped because their gradient is not finite.
+std::vector<int64_t> stiefel_step(std::vector<Tensor> points, std::vector<Tensor> grads,
+                                  std::vector<Tensor> averages, std::vector<Tensor> squares,
+                                  int64_t rows, int64_t columns, double lr, double beta1,
+                                  double beta2, double eps, int64_t step, bool maximize) {
+  const size_t count = points.size();
+  STD_TORCH_CHECK(count > 0 && grads.size() == count &&
+                      (averages.empty() || averages.size() == count) &&
+                      (squares.empty() || squares.size() == averages.size()),
+                  "a step takes one gradient, and one of each moment or none, for each point");
+  for (const auto* list : {&points, &grads, &averages, &squares}) {
+    for (const Tensor& x : *list) check_alike(x, points[0]);
+  }
+  const Batch batch = batch_of(points[0], rows, columns);
+
+  std::vector<char> finite(count);
+  const int64_t grain = std::max<int64_t>(1, (1 << 17) / std::max<int64_t>(1, points[0].numel()));
+  torch::stable::parallel_for(0, int64_t(count), grain, [&](int64_t begin, int64_t end) {
+    for (; begin < end; ++begin) {
+      finite[begin] = kernel().finite(batch, grads[begin].const_data_ptr());
+    }
+  });
+  std::vector<int64_t> skipped;
+  std::vector<const void*> g;
+  std::vector<void*> u, m, v;
+  for (size_t i = 0; i < count; ++i) {
+    if (!finite[i]) {
+      skipped.push_back(int64_t(i));
+      continue;
+    }
+    g.push_back(grads[i].const_data_ptr());
+    u.push_back(points[i].mutable_data_ptr());
+    if (!averages.empty()) m.push_back(averages[i].mutable_data_ptr());
+    if (!squares.empty()) v.push_back(squares[i].mutable_data_ptr());
+  }
+  kernel().step(batch, {int64_t(u.size()), u.data(), g.data(), m.empty() ? nullptr : m.data(),
+                        v.empty() ? nullptr : v.data(), lr, beta1, beta2, eps,
+                        1 - std::pow(beta1, step), 1 - std::pow(beta2, step), maximize});
+  return skipped;
+}
+
+}  // namespace
+
+STABLE_TORCH_LIBRARY_FRAGMENT(torch_polar, m) {
+  m.def("_instruction_sets() -> str");
+  m.def("_select(int index) -> int");
+  m.def("_factor(Tensor x) -> Tensor");
+  m.def("_derivative(Tensor x, Tensor u, Tensor direction) -> Tensor");
+  m.def(
+      "_stiefel_step(Tensor(a!)[] points, Tensor[] grads, Tensor(b!)[] averages, "
+      "Tensor(c!)[] squares, int rows, int columns, float lr, float beta1, float beta2, "
+      "float eps, int step, bool maximize) -> int[]");
+}
+
+STABLE_TORCH_LIBRARY_IMPL(torch_polar, CompositeExplicitAutograd, m) {
+  m.impl("_instruction_sets", TORCH_BOX(&instruction_sets));
+  m.impl("_select", TORCH_BOX(&select));
+}
+
+STABLE_TORCH_LIBRARY_IMPL(torch_polar, CPU, m) {
+  m.impl("_factor", TORCH_BOX(&factor));
+  m.impl("_derivative", TORCH_BOX(&derivative));
+  m.impl("_stiefel_step", TORCH_BOX(&stiefel_step));
+}
+
+}  // namespace torch_polar::cpu

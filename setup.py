@@ -1,0 +1,103 @@
+"""Builds the kernels. The metadata is in pyproject.toml.
+
+A build that fails leaves a working package, with the reason in a file that ``kernel_info`` reads.
+TORCH_POLAR_STRICT=1 makes a failure, or a compiler warning, fail the install.
+"""
+
+import os
+import platform
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from glob import glob
+from importlib.util import find_spec
+from pathlib import Path
+
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+STRICT = os.environ.get("TORCH_POLAR_STRICT") == "1"
+FLAGS = ["-std=c++17", "-O2", "-g0", "-fvisibility=hidden", "-Wall", "-Wextra"]
+FLAGS += ["-Werror"] if STRICT else []
+# No -ffast-math: the kernel relies on NaN and on compensated sums.
+KERNEL_FLAGS = ["-fno-math-errno", "-ffp-contract=fast", "-fno-strict-aliasing", "-fno-wrapv"]
+STABLE_ABI = "-DTORCH_TARGET_VERSION=0x020a000000000000"  # 2.10
+
+TARGETS: dict[str, list[str]] = {"baseline": []}
+if platform.machine().lower() in ("x86_64", "amd64"):
+    TARGETS["avx2"] = ["-mavx2", "-mfma"]
+    TARGETS["avx512"] = ["-mavx512f", "-mavx512dq", "-mfma"]
+
+
+def torch_folder() -> Path:
+    spec = find_spec("torch")
+    if spec is None or spec.origin is None:
+        raise RuntimeError("torch was not installed")
+    return Path(spec.origin).parent
+
+
+class BuildKernels(build_ext):
+    """Builds plain shared libraries: they use no Python API, so one serves every Python 3."""
+
+    def build_extension(self, extension: Extension) -> None:
+        binary = Path(self.get_ext_fullpath(extension.name))
+        binary.parent.mkdir(parents=True, exist_ok=True)
+        log = self.failure_log(extension, binary.parent)
+        log.unlink(missing_ok=True)
+        try:
+            self.build_cpu(binary)
+        except Exception as error:
+            if STRICT:
+                raise
+            binary.unlink(missing_ok=True)
+            log.write_text(f"the extension failed to build ({error})\n")
+            self.warn(f"{extension.name} failed to build; the portable path will be used: {error}")
+
+    def copy_extensions_to_source(self) -> None:
+        super().copy_extensions_to_source()
+        for extension in self.extensions:
+            built = self.failure_log(extension, Path(self.build_lib, "torch_polar"))
+            source = self.failure_log(extension, Path("torch_polar"))
+            source.unlink(missing_ok=True)
+            if built.exists():
+                source.write_text(built.read_text())
+
+    @staticmethod
+    def failure_log(extension: Extension, folder: Path) -> Path:
+        return folder / f"{extension.name.rpartition('.')[2]}_failure.txt"
+
+    def compile_one(self, source: str, name: str, flags: list[str]) -> str:
+        folder = os.path.join(self.build_temp, name)
+        return self.compiler.compile([source], folder, extra_postargs=FLAGS + flags)[0]
+
+    def link(self, objects: list[str], binary: Path, flags: list[str]) -> None:
+        # No run path: torch is imported first, so its libraries are loaded already.
+        flags = [f"-L{torch_folder() / 'lib'}", "-ltorch_cpu", *flags]
+        self.compiler.link_shared_object(
+            objects, str(binary), extra_postargs=flags, target_lang="c++"
+        )
+
+    def build_cpu(self, binary: Path) -> None:
+        if sys.platform == "win32":
+            raise RuntimeError("the kernel needs the vector types of GCC or Clang")
+        jobs = [
+            ("csrc/cpu/kernel.cpp", target, [*KERNEL_FLAGS, f"-DTP_TARGET={target}", *flags])
+            for target, flags in TARGETS.items()
+        ]
+        jobs.append(("csrc/cpu/scratch.cpp", "host", []))
+        jobs.append(("csrc/ops.cpp", "host", [STABLE_ABI, f"-isystem{torch_folder() / 'include'}"]))
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            self.link(list(pool.map(lambda job: self.compile_one(*job), jobs)), binary, [])
+
+
+setup(
+    ext_modules=[
+        Extension(
+            "torch_polar._cpu",
+            ["csrc/ops.cpp", *sorted(glob("csrc/cpu/*.cpp"))],
+            py_limited_api=True,
+            optional=True,
+        )
+    ],
+    cmdclass={"build_ext": BuildKernels},
+    options={"bdist_wheel": {"py_limited_api": "cp310"}},
+)
