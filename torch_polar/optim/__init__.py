@@ -1,0 +1,5 @@
+"""The optimizer that keeps Stiefel parameters orthonormal."""
+
+from ._optimizer import StiefelPolarOptimizer
+
+__all__ = ["StiefelPolarOptimizer"]

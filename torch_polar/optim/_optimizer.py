@@ -1,0 +1,270 @@
+"""StiefelPolarOptimizer: the order of a step, and the surface of an optimizer and a module."""
+
+import operator
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..geometry import Stiefel, StiefelParameter
+from . import _state
+from ._groups import Group, check_options, check_parameters, is_stiefel
+from ._update import update
+
+
+class StiefelPolarOptimizer(torch.optim.Optimizer):
+    """AdamW for models with orthogonality constraints, and the polar iteration of Li and Zhang.
+
+    A Stiefel parameter takes the step ``U ← polar_factor(U − lr·D)``. Any other takes torch's
+    AdamW step. Every option can also be set for one parameter group.
+
+    Args:
+        params: A module, or parameters, named parameters or groups as for any torch optimizer.
+        lr: The learning rate. With ``direction="gradient"`` it is 1/γ, and may be ``math.inf``.
+        direction: What D is. ``"adam"``: Adam on the Riemannian gradient. ``"momentum"``: that
+            gradient's running average. ``"gradient"``: the Euclidean gradient itself.
+        cyclic: Update the Stiefel parameters in turn, calling ``step``'s closure before each.
+        maximize: Raise the objective instead of lowering it.
+        betas: Decay rates of the running averages of the gradient and of its square.
+        eps: Added to Adam's denominator.
+        weight_decay: Decoupled decay of the parameters that are not Stiefel parameters.
+
+    Example:
+        >>> from torch_polar.geometry import orthogonal
+        >>> layer = orthogonal(nn.Linear(3, 8))
+        >>> optimizer = StiefelPolarOptimizer(layer.parameters(), lr=0.1)
+        >>> layer(torch.randn(5, 3)).sum().backward()
+        >>> optimizer.step()
+        >>> torch.allclose(layer.weight.T @ layer.weight, torch.eye(3), atol=1e-5)
+        True
+    """
+
+    def __init__(
+        self,
+        params: nn.Module | Iterable[Any],
+        lr: float | Tensor = 1e-3,
+        *,
+        direction: str = "adam",
+        cyclic: bool = False,
+        maximize: bool = False,
+        betas: tuple[float, float] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 0.0,
+    ) -> None:
+        # Not torch's "param_names", which would make it refuse a later group without names.
+        self._names: dict[Tensor, str] = {}
+        self._owned: list[Tensor] = []
+        self._warned = False
+        if isinstance(params, nn.Module):
+            self._names = {param: name for name, param in params.named_parameters()}
+            params = list(self._names)
+        defaults = {
+            "lr": lr,
+            "direction": direction,
+            "cyclic": cyclic,
+            "maximize": maximize,
+            "betas": betas,
+            "eps": eps,
+            "weight_decay": weight_decay,
+        }
+        super().__init__(params, defaults)
+
+    @classmethod
+    def from_shapes(
+        cls,
+        shapes: Iterable[Sequence[int]],
+        *,
+        dtype: torch.dtype = torch.complex64,
+        device: torch.device | str | None = None,
+        seed: int | None = None,
+        **options: Any,
+    ) -> "StiefelPolarOptimizer":
+        """An optimizer with uniformly random parameters of its own, saved in its ``state_dict``.
+
+        Args:
+            shapes: One ``(n, r)`` or ``(*batch, n, r)`` for each of ``factors``.
+            dtype: A floating-point or complex dtype.
+            device: Where the factors live. A seed gives the same draw on every device.
+            seed: Seeds a private generator. None draws from torch's own, as a new layer does.
+            **options: The other arguments of the class.
+
+        Example:
+            >>> optimizer = StiefelPolarOptimizer.from_shapes([(6, 2), (5, 3)], seed=0, lr=0.1)
+            >>> [tuple(factor.shape) for factor in optimizer.factors]
+            [(6, 2), (5, 3)]
+        """
+        if not (isinstance(dtype, torch.dtype) and (dtype.is_floating_point or dtype.is_complex)):
+            raise TypeError(f"dtype must be a floating-point or complex torch dtype, got {dtype}")
+        sizes = [_checked_shape(shape) for shape in shapes]
+        generator = None if seed is None else torch.Generator().manual_seed(seed)
+        device = torch.get_default_device() if device is None else device
+        draws = (torch.randn(s, dtype=dtype, device="cpu", generator=generator) for s in sizes)
+        factors: list[Tensor] = [StiefelParameter(draw.to(device)) for draw in draws]
+        optimizer = cls(factors, **options)
+        optimizer._owned = factors
+        optimizer._names = {factor: f"factors.{index}" for index, factor in enumerate(factors)}
+        return optimizer
+
+    def add_param_group(self, param_group: Group) -> None:
+        """Add a group of parameters, with any options of its own."""
+        super().add_param_group(param_group)
+        try:
+            check_parameters(param_group["params"], self._describe)
+            check_options(param_group)
+        except (TypeError, ValueError):
+            self.param_groups.pop()
+            raise
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Update every parameter that has a gradient.
+
+        Args:
+            closure: Computes the loss, calls ``backward`` and returns the loss. Needed if cyclic.
+
+        Returns:
+            The closure's first result, which is the loss before the step, or None.
+        """
+        together: list[tuple[list[Tensor], Group]] = []
+        in_turn: list[tuple[Tensor, Group]] = []
+        for group in self.param_groups:
+            check_options(group)
+            params = group["params"]
+            if group["cyclic"]:
+                in_turn += [(p, group) for p in params if is_stiefel(p) and p.requires_grad]
+                params = [p for p in params if not is_stiefel(p)]
+            together.append((params, group))
+        if in_turn and closure is None:
+            raise ValueError("cyclic=True needs a fresh gradient for each block; use step(closure)")
+        evaluate = torch.enable_grad()(closure) if closure else lambda: None
+
+        loss = evaluate()
+        skipped = [p for params, group in together for p in update(params, group, self.state)]
+        stale = bool(in_turn) and any(p.grad is not None for ps, _ in together for p in ps)
+        for param, group in in_turn:
+            if stale:
+                self.zero_grad()  # or a closure that leaves this to its caller would accumulate
+                evaluate()
+            skipped += update([param], group, self.state)
+            stale = param.grad is not None
+
+        if skipped and not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"the gradient of {self._describe(skipped[0])} is not finite, so it was not "
+                "updated. Such steps are skipped silently from now on; check the loss and lr.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        return loss
+
+    def named_parameters(self) -> Iterator[tuple[str, Tensor]]:
+        """Each parameter with its name, or ``params.<position>`` if it came without one."""
+        position = 0
+        for group in self.param_groups:
+            for index, param in enumerate(group["params"]):
+                if "param_names" in group:
+                    yield group["param_names"][index], param
+                else:
+                    yield self._names.get(param, f"params.{position}"), param
+                position += 1
+
+    def parameters(self) -> Iterator[Tensor]:
+        """Every parameter, in the order of the groups."""
+        return (param for group in self.param_groups for param in group["params"])
+
+    @property
+    def factors(self) -> list[Tensor]:
+        """The Stiefel parameters."""
+        return list(filter(is_stiefel, self.parameters()))
+
+    @torch.no_grad()
+    def to(self, *args: Any, **kwargs: Any) -> "StiefelPolarOptimizer":
+        """Move or cast parameters, gradients and state in place. Takes what ``Module.to`` takes."""
+        device, dtype, non_blocking, _ = torch._C._nn._parse_to(*args, **kwargs)
+        params = [p for p in self.parameters() if p.is_floating_point() or p.is_complex()]
+        if dtype is not None and not dtype.is_complex:
+            if not dtype.is_floating_point:
+                raise TypeError(f"dtype must be floating point or complex, got {dtype}")
+            for param in filter(torch.is_complex, params):
+                raise TypeError(
+                    f"{dtype} would drop the imaginary part of {self._describe(param)}; "
+                    "use torch.complex64 or torch.complex128"
+                )
+        for param in params:
+            old, grad = param.data, param.grad
+            param.grad = None
+            param.data = old.to(device, dtype, non_blocking)
+            param.grad = None if grad is None else grad.to(device, dtype, non_blocking)
+            if is_stiefel(param) and torch.finfo(param.dtype).eps < torch.finfo(old.dtype).eps:
+                param.copy_(Stiefel(ndim=param.manifold.ndim).projx(param))  # type: ignore[attr-defined]
+            state = self.state.pop(param, None)
+            if state and param.is_complex() == old.is_complex():  # real moments fit no complex run
+                self.state[param] = _state.fitted(state, param)
+        return self
+
+    def state_dict(self) -> dict[str, Any]:
+        """torch's state dict with a format ``version``, and the ``factors`` of ``from_shapes``."""
+        saved = super().state_dict() | {"version": _state.VERSION}
+        if self._owned:
+            saved["factors"] = [factor.detach() for factor in self._owned]
+        return saved
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a copy of a state dict. One that does not fit raises, and changes nothing."""
+        states, factors = {}, []
+
+        # torch would round a bfloat16 parameter's state to bfloat16, so it is kept from torch.
+        def take(_: object, saved: dict[str, Any]) -> dict[str, Any]:
+            states.update(_state.restored(saved, self.param_groups))
+            factors.extend(_state.saved_factors(saved, self._owned))
+            groups = [self.defaults | group for group in saved["param_groups"]]
+            return {"state": {}, "param_groups": groups}
+
+        def put(_: object) -> None:
+            self.state.update(states)
+            with torch.no_grad():
+                for factor, value in zip(self._owned, factors, strict=True):
+                    factor.copy_(value)
+
+        # As hooks, so that the user's own run before and after them.
+        with (
+            self.register_load_state_dict_pre_hook(take),
+            self.register_load_state_dict_post_hook(put, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = {"_names": self._names, "_owned": self._owned, "_warned": self._warned}
+        return super().__getstate__() | own
+
+    def __repr__(self) -> str:
+        lines = [f"{type(self).__name__}("]
+        for index, group in enumerate(self.param_groups):
+            options = (f"{name}={group[name]!r}" for name in self.defaults if name in group)
+            lines.append(f"  group {index}: {', '.join(options)}")
+            kinds = Counter(
+                f"Stiefel {tuple(p.shape)} {p.dtype} on {p.device}" if is_stiefel(p) else "AdamW"
+                for p in group["params"]
+            )
+            lines += [f"    {count} × {kind}" for kind, count in kinds.items()]
+        return "\n".join([*lines, ")"])
+
+    def _describe(self, param: Tensor) -> str:
+        name = next(name for name, other in self.named_parameters() if other is param)
+        return f"parameter {name!r} of shape {tuple(param.shape)}"
+
+
+def _checked_shape(shape: Any) -> tuple[int, ...]:
+    try:
+        size = tuple(map(operator.index, shape))
+    except TypeError:
+        size = ()
+    if len(size) < 2 or min(size) < 1:
+        raise ValueError(
+            f"each shape must be two or more positive integers, got {shape!r}; "
+            "pass a list such as [(6, 2), (5, 3)]"
+        )
+    return size
