@@ -62,8 +62,8 @@ class Polar {
         a.multiply(t, z, r);
         swap(t, r);
       }
-      const Real condition2 = spectrum.mean * f.inverse_norm2 / Scalar(a.n);
-      if (a.all((f.shift == 0) & (condition2 <= kSafeCondition2)) || round == kRounds) break;
+      const auto safe = spectrum.mean * f.inverse_norm2 <= safe_condition2();
+      if (a.all((f.shift == 0) & safe) || round == kRounds) break;
       if (!a.all(f.shift == 0)) perturb(x, f.shift > 0 ? a.sqrt(spectrum.mean) : c(0), round);
       a.solve(x, z, false);
       spectrum = measure(x);
@@ -121,11 +121,13 @@ class Polar {
  private:
   // Up to here, 12 terms of the series are exact to 4 eps.
   static constexpr Scalar kSeriesReach = sizeof(Scalar) == 4 ? Scalar(0.36) : Scalar(0.079);
-  // Multiplying by an explicit R⁻¹ leaves a residual of about eps·‖R‖‖R⁻¹‖/n.
-  static constexpr Scalar kSafeCondition2 = 64;
   static constexpr Scalar kSafeGrowth = 6;
   // Rank-deficient input takes three or four.
   static constexpr int kRounds = 12;
+
+  // A bound on c² = ‖R‖²‖R⁻¹‖²/n. Rounding in the Gram matrix leaves a residual of about
+  // c/2 eps, and multiplying by an explicit R⁻¹ one of about c/√n eps.
+  TP_SHARED Real safe_condition2() const { return min(c(64 * a.n), max(c(1600), c(2 * a.n))); }
 
   // The eigenvalues of a Gram matrix lie within mean·(1 ± spread).
   struct Spectrum {

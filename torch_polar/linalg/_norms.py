@@ -1,0 +1,43 @@
+"""Sums of squares that are fast, accurate in single precision, and need little memory."""
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from ._modes import around, memory_order
+from ._portable import widened
+
+# Entries in a piece of a tensor that is worked on while it sits in the cache.
+PIECE = 1 << 17
+
+
+def as_real(x: Tensor) -> Tensor:
+    """``x`` with real and imaginary parts side by side in its last axis."""
+    return torch.view_as_real(x.resolve_conj()).flatten(-2) if x.is_complex() else x
+
+
+def squares(x: Tensor) -> Tensor:
+    """|x|², entry by entry."""
+    return torch.addcmul(x.real.square(), x.imag, x.imag) if x.is_complex() else x.square()
+
+
+def energy(tensor: Tensor) -> Tensor:
+    """The squared norm of each item along axis 0, in double precision."""
+    run = 512
+    flat = as_real(tensor.permute(memory_order(tensor)).reshape(len(tensor), -1))
+    if flat.shape[1] > 64 * run:
+        whole = flat.shape[1] // run * run
+        norms = vector_norm(flat[:, :whole].unflatten(1, (-1, run)), dim=2)
+        flat = torch.cat([norms, flat[:, whole:]], 1)
+    return widened(flat).square().sum(1)
+
+
+def fibre_energy(tensor: Tensor, axis: int) -> Tensor:
+    """The squared norm of each fibre of a batch of one, as (before the axis, after it)."""
+    blocks = around(tensor, axis)[0]
+    if blocks.shape[2] == 1:
+        return vector_norm(as_real(blocks[..., 0]), dim=1, keepdim=True).square()
+    # torch's norm is slow across an outer axis.
+    cut = 0 if blocks.shape[0] > blocks.shape[2] // 64 else 2
+    pieces = blocks.chunk(-(-blocks.numel() // PIECE), cut)
+    return torch.cat([squares(piece).sum(1) for piece in pieces], cut // 2)

@@ -1,0 +1,123 @@
+"""The Riemannian Hessian on a product of Stiefel manifolds, as an operator."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..linalg._tangent import tangent
+from ._objectives import polar_factor
+from ._objectives.autograd import checked_value
+from ._starts import gaussian, nudged
+
+# The families of U ↦ UQ that may leave an objective unchanged, largest first.
+_SYMMETRIES = ("unitary", "phase", "global phase")
+
+
+def _random_element(symmetry: str, factor: Tensor, generator: torch.Generator) -> Tensor:
+    rank = factor.shape[1]
+    noise = gaussian((rank, rank), factor, generator)
+    if symmetry == "unitary":
+        return polar_factor(noise)
+    phases = noise.diagonal() if symmetry == "phase" else noise[0, 0].expand(rank)
+    return torch.diag(phases.sgn())
+
+
+def find_symmetries(
+    function: Callable[..., Tensor], point: list[Tensor], generator: torch.Generator
+) -> list[str | None]:
+    """The continuous symmetry of each block, tried at a random point near this one."""
+    near = [x[0] for x in nudged([x.unsqueeze(0) for x in point], 0.5, generator)]
+    value, at_point = float(function(*near)), float(function(*point))
+    eps = max(torch.finfo(x.dtype).eps for x in point)
+    tolerance = 100 * eps * (abs(value) + abs(at_point))
+
+    def holds(symmetry: str, index: int) -> bool:
+        factor = near[index]
+        if not factor.is_complex() and (symmetry != "unitary" or factor.shape[1] == 1):
+            return False  # signs are discrete
+        turned = (factor @ _random_element(symmetry, factor, generator) for _ in range(3))
+        values = (float(function(*near[:index], x, *near[index + 1 :])) for x in turned)
+        return all(abs(other - value) <= tolerance for other in values)
+
+    return [next((s for s in _SYMMETRIES if holds(s, i)), None) for i in range(len(point))]
+
+
+class Hessian:
+    """Hess f[Z] = P(∇²f[Z] − Z sym(Uᴴ∇f)), with the terms between blocks, on flat real vectors.
+
+    P projects onto the tangent directions that are orthogonal to the symmetries.
+    """
+
+    def __init__(
+        self, function: Callable[..., Tensor], point: list[Tensor], symmetries: Sequence[str | None]
+    ) -> None:
+        self.point, self.symmetries = point, symmetries
+        self._leaves = [x.detach().clone().requires_grad_() for x in point]
+        with torch.enable_grad():
+            value = checked_value(function(*self._leaves))
+            self._euclidean = torch.autograd.grad(
+                value, self._leaves, create_graph=True, materialize_grads=True
+            )
+        self.value = float(value.detach())
+        gradients = [g.detach() for g in self._euclidean]
+        inners = [x.mH @ g for x, g in zip(point, gradients, strict=True)]
+        self._normal = [(inner + inner.mH) / 2 for inner in inners]
+        self.euclidean = self.flatten(gradients)
+        self.gradient = self.flatten(
+            [tangent(*pair) for pair in zip(point, gradients, strict=True)]
+        )
+
+    @property
+    def dimension(self) -> int:
+        """Of the space that P projects onto."""
+        count = 0
+        for x, symmetry in zip(self.point, self.symmetries, strict=True):
+            n, r = x.shape
+            parts, rotations = (2, r * r) if x.is_complex() else (1, r * (r - 1) // 2)
+            removed = {"unitary": rotations, "phase": r, "global phase": 1, None: 0}[symmetry]
+            count += parts * (n - r) * r + rotations - removed
+        return count
+
+    @staticmethod
+    def flatten(blocks: Sequence[Tensor]) -> Tensor:
+        """Blocks as one real vector of doubles, on the CPU."""
+        real = [torch.view_as_real(x.resolve_conj()) if x.is_complex() else x for x in blocks]
+        return torch.cat([x.flatten().cpu().double() for x in real])
+
+    def unflatten(self, vector: Tensor) -> list[Tensor]:
+        parts = vector.split([x.numel() * (1 + x.is_complex()) for x in self.point])
+        return [
+            (torch.complex(part[::2], part[1::2]) if x.is_complex() else part).to(x).view(x.shape)
+            for part, x in zip(parts, self.point, strict=True)
+        ]
+
+    def _project(self, blocks: Sequence[Tensor]) -> list[Tensor]:
+        result = []
+        for x, z, symmetry in zip(self.point, blocks, self.symmetries, strict=True):
+            z = tangent(x, z)
+            rotation = x.mH @ z
+            if symmetry == "unitary":
+                z = z - x @ rotation
+            elif symmetry is not None:
+                phases = rotation.diagonal()
+                z = z - x * (phases if symmetry == "phase" else phases.mean())
+            result.append(z)
+        return result
+
+    def project(self, vector: Tensor) -> Tensor:
+        return self.flatten(self._project(self.unflatten(vector)))
+
+    def __call__(self, vector: Tensor) -> Tensor:
+        directions = self._project(self.unflatten(vector))
+        curved = [
+            (g, z) for g, z in zip(self._euclidean, directions, strict=True) if g.requires_grad
+        ]
+        second: Sequence[Tensor] = [torch.zeros_like(z) for z in directions]
+        if curved:  # else f is linear
+            outputs, weights = zip(*curved, strict=True)
+            second = torch.autograd.grad(
+                outputs, self._leaves, weights, retain_graph=True, materialize_grads=True
+            )
+        terms = zip(second, directions, self._normal, strict=True)
+        return self.flatten(self._project([h - z @ normal for h, z, normal in terms]))

@@ -1,0 +1,95 @@
+"""The sequentially truncated HOSVD: sketched for given ranks, exact to choose ranks."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from ..linalg._modes import memory_order, saving
+from ..linalg._norms import squares
+from ..linalg._portable import widened
+from ._slabs import Slabs
+from ._starts import eigenvectors, leading_subspace
+
+
+def truncation_order(tensor: Slabs, ranks: Mapping[int, int]) -> list[int]:
+    """The axes, cheapest first. The cut one comes last, when its fibres have become few."""
+    inner = memory_order(tensor.read(tensor.spans[0])) if tensor.is_whole else None
+
+    def key(axis: int) -> tuple[bool, float, int]:
+        cut = axis == tensor.axis and not tensor.is_whole
+        return cut, -saving(ranks[axis], tensor.shape[axis]), -inner.index(axis) if inner else -axis
+
+    return sorted(ranks, key=key)
+
+
+def sketched_hosvd(
+    tensor: Slabs, ranks: Mapping[int, int], generator: torch.Generator
+) -> tuple[dict[int, Tensor], Slabs | None]:
+    """Factors by axis, in the order of ``ranks``, and the tensor contracted with the first."""
+    factors: dict[int, Tensor] = {}
+    head = None
+    for axis, rank in ranks.items():
+        columns = tensor.sketch(axis, max(512, 16 * rank))
+        factors[axis] = tensor.team.first(leading_subspace(columns, rank, generator))
+        if len(factors) < len(ranks):
+            tensor = tensor.contract({axis: factors[axis].mH})
+            head = tensor if head is None else head
+    return factors, head
+
+
+def _spectrum(tensor: Slabs, axis: int, fine: bool) -> tuple[Tensor, Tensor]:
+    """Squared singular values and left vectors of an unfolding. A Gram matrix is not ``fine``."""
+    if fine or tensor.shape[axis] ** 2 > math.prod(tensor.shape):
+        vectors, values, _ = torch.linalg.svd(widened(tensor.unfolded(axis)), full_matrices=False)
+        values = values.square()
+    else:
+        values, vectors = eigenvectors(tensor.gram(axis))
+    return tensor.team.first(values[0].clamp_min(0)), tensor.team.first(vectors.to(tensor.dtype))
+
+
+def hosvd_within(
+    tensor: Slabs, axes: Sequence[int], energy: float, error: float
+) -> dict[int, Tensor]:
+    """Narrow factors whose fit has at most this relative error."""
+    allowed = error**2 * energy
+    # In memory, truncate timidly at first: that leaves the search below more to choose from.
+    boldness = 0.5 if tensor.is_whole else 1.0
+    shape, factors = tensor.shape, {}
+    order = truncation_order(tensor, {axis: shape[axis] for axis in axes})
+    for left, axis in zip(range(len(order), 0, -1), order, strict=True):
+        values, vectors = _spectrum(tensor, axis, fine=error < 1e-6)
+        tails = values.flip(0).cumsum(0).flip(0)
+        share = allowed / left * (1.0 if error < 1e-6 else boldness)
+        rank = max(1, int((tails > share).sum()))
+        allowed -= float(tails[rank]) if rank < len(tails) else 0.0
+        factors[axis] = vectors[..., :rank]
+        tensor = tensor.contract({axis: factors[axis].mH})
+
+    energies = widened(squares(tensor.own()))
+    others = [axis for axis in range(len(shape)) if axis not in axes]
+    energies = energies.sum(others, keepdim=True)
+    if tensor.axis is not None:
+        energies = tensor.team.sum(energies)
+    ranks = _smallest_corner(tensor.team.first(energies), shape, axes, allowed)
+    return {axis: factors[axis][..., : ranks[axis]].contiguous() for axis in axes}
+
+
+def _smallest_corner(
+    energies: Tensor, shape: Sequence[int], axes: Sequence[int], allowed: float
+) -> list[int]:
+    """The leading corner of the core with the fewest parameters that drops no more than allowed."""
+    core: Tensor | int = math.prod(size for axis, size in enumerate(shape) if axis not in axes)
+    factors: Tensor | int = 0
+    for axis in axes:
+        energies = energies.cumsum(axis)
+        ranks = torch.arange(1, energies.shape[axis] + 1, device=energies.device)
+        ranks = ranks.view(-1, *[1] * (len(shape) - axis - 1))
+        core, factors = core * ranks, factors + ranks * shape[axis]
+    whole = float(energies.max())
+    enough = energies >= whole - max(0.0, allowed - 1e-14 * whole)
+    if allowed < 1e-14 * whole:  # the sums above cannot resolve it
+        return list(energies.shape)
+    best = torch.where(enough, core + factors, torch.iinfo(torch.int64).max).argmin()
+    return [int(index) + 1 for index in torch.unravel_index(best, energies.shape)]

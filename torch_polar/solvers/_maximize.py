@@ -1,0 +1,60 @@
+"""The paper's algorithms on any objective."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from typing_extensions import Unpack
+
+from ._diagnose import checked_point, diagnose
+from ._objectives.autograd import Autograd
+from ._options import Options, Shared, plain_arithmetic
+from ._results import Solution
+from ._starts import orthonormal, with_random_starts
+from ._sweep import solve
+
+
+@torch.inference_mode(False)
+@plain_arithmetic()
+def maximize(objective: Callable[..., Tensor], start: Any, **shared: Unpack[Shared]) -> Solution:
+    """Maximise a differentiable function of matrices with orthonormal columns.
+
+    Each sweep replaces every matrix in turn by ``polar_factor(∇h(U) + γU)``. That is the paper's
+    APDOI(-S) for a list of matrices, and PDOI(-S) for one. Every solver takes the keywords below.
+
+    Args:
+        objective: Called as ``objective(*factors)``; returns a real scalar tensor.
+        start: A matrix of shape ``(n, r)`` with n ≥ r, or a list of them, real or complex. Each
+            is replaced by the nearest orthonormal one.
+
+    Keyword Args:
+        shift: ``"auto"`` adapts γ and extrapolates, and never lets the objective fall. A number
+            is the paper's γ, and runs its algorithm to the letter; 0 is unshifted.
+        init: For the tensor solvers: starting factors, an earlier fit, or ``"random"``.
+        starts: How many starts run as one batch, the extra ones random. The best is returned.
+        seed: Of the random numbers used; 0 by default. None draws a fresh one.
+        tol: Stop when a sweep gains at most this share of the objective (for Tucker fits, of the
+            squared error). 0 turns this off, which is the default except for Tucker fits.
+        gtol: Stop when the Riemannian gradient is at most this share of the Euclidean one. The
+            default is 1e-11 in double precision and 1e-5 in single. 0 turns this off.
+        max_iter: The most sweeps, 2000 by default. Running out warns.
+        callback: Called with a :class:`Sweep` after each sweep. Returning True stops the run.
+        progress: Show a progress bar on standard error.
+
+    Example:
+        >>> a = torch.diag(torch.tensor([3.0, -5.0, 2.0, 1.0]))
+        >>> found = maximize(lambda u: torch.trace(u.mH @ a @ u), torch.randn(4, 2))
+        >>> round(found.report.objective[-1], 3)
+        5.0
+    """
+    options = Options.of(shared)
+    if options.init is not None:
+        raise TypeError("maximize begins at its argument start; pass init's matrices there")
+    factors = orthonormal(checked_point(objective, start, "start"), "start")
+    factors = with_random_starts(factors, options.starts or 1, options.generator())
+    factors, report = solve(Autograd(objective, factors), factors, options)
+    point = [factor[0] for factor in factors]
+    solution = Solution(factors=point, report=report)
+    solution._diagnose = lambda gtol: diagnose(objective, point, gtol=gtol)
+    return solution

@@ -1,0 +1,173 @@
+"""Simultaneous compression: f = Σ_ℓ ‖A_ℓ ×₁ U₁ᴴ ⋯ ×_d U_dᴴ‖², the energy of the Tucker cores.
+
+With V the mode's unfolding of A contracted with every other factor, h(U) = ‖UᴴV‖² and
+∇h(U) = 2 V Vᴴ U. A set of tensors is one tensor with a mode that has no factor.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...linalg._norms import as_real, energy
+from ...linalg._portable import widened
+from ...linalg._tangent import to_host
+from .._data import Data, cancels
+from .._slabs import Slabs
+from . import Block, Objective, polar_factor, polar_step
+
+# Below this many eps of the energy, the error is lost in the rounding of V Vᴴ U ...
+_DELICATE = 1e5
+# ... and below this many, in that of ‖A‖² − f.
+_CANCELLED = 1e4
+
+
+class Compression(Objective):
+    """
+    Args:
+        data: The tensor.
+        axes: The axis of each factor.
+        order: The factors that a sweep updates, in that order.
+        hooi: Replace a block by its leading singular vectors, in place of polar steps.
+    """
+
+    default_tol = 5e-4
+
+    def __init__(self, data: Data, axes: Sequence[int], order: Sequence[int], hooi: bool) -> None:
+        self.data, self.axes, self.order, self.hooi = data, axes, list(order), hooi
+        self.fixed = [index for index in range(len(axes)) if index not in order]
+        self.tensor = data.filled()
+        self.team, self.unit = self.tensor.team, data.scale * data.scale
+        self.independent = self.tensor.shape[0] > 1
+        self.extrapolates = not hooi and data.mask is None
+        self.eps = torch.finfo(self.tensor.dtype).eps
+        self.head: tuple[int, Tensor, Slabs] | None = None
+        """A contraction of the tensor with one factor, left over from the start."""
+        self._leaf: tuple[int, Slabs, list[Tensor]] | None = None
+        self._exact: tuple[list[Tensor], Tensor, np.ndarray] | None = None
+
+    def blocks(self, factors: list[Tensor]) -> Iterator[tuple[int, Block]]:
+        yield from self._tree(self._contract(self.tensor, self.fixed, factors), self.order, factors)
+
+    def _tree(
+        self, part: Slabs, indices: list[int], factors: list[Tensor]
+    ) -> Iterator[tuple[int, Block]]:
+        """A dimension tree: each half of the modes is updated on the other half's contraction."""
+        if len(indices) == 1:
+            self._leaf = indices[0], part, list(factors)
+            kind = _SingularVectors if self.hooi else _Subspace
+            yield indices[0], kind(self, part, self.axes[indices[0]], factors[indices[0]].shape[2])
+            return
+        first, second = indices[: (len(indices) + 1) // 2], indices[(len(indices) + 1) // 2 :]
+        for kept, other in ((first, second), (second, first)):
+            yield from self._tree(self._contract(part, other, factors), kept, factors)
+
+    def _contract(self, part: Slabs, indices: Sequence[int], factors: list[Tensor]) -> Slabs:
+        if self.head is not None and indices:
+            (index, factor, contracted), self.head = self.head, None
+            if part is self.tensor and index in indices and factors[index] is factor:
+                part, indices = contracted, [other for other in indices if other != index]
+        return part.contract({self.axes[index]: factors[index].mH for index in indices})
+
+    def core(self, factors: list[Tensor]) -> Tensor:
+        """The core at these factors: this process's part, if the shards' mode has no factor."""
+        if self._leaf is not None:
+            index, part, held = self._leaf
+            if all(held[i] is factors[i] for i in range(len(held)) if i != index):
+                return self._contract(part, [index], factors).own()
+        return self._contract(self.tensor, range(len(factors)), factors).own()
+
+    def finish(self, factors: list[Tensor]) -> tuple[Tensor, np.ndarray]:
+        """The core at the final factors, and the squared error of each item."""
+        if self._exact is not None and self._exact[0] is factors:
+            return self._exact[1:]
+        core = self.core(factors)
+        kept = energy(core)
+        gap = self.data.energy - to_host(
+            kept if self.tensor.axis in self.axes else self.team.sum(kept)
+        )
+        if self.data.mask is None and not cancels(gap, self.data.energy, core.dtype):
+            return core, gap
+        return core, self.data.residual(core, dict(zip(self.axes, factors, strict=True)))
+
+    def loss(self, value: np.ndarray, factors: list[Tensor] | None) -> np.ndarray:
+        """The squared error. With a mask, this also fills the missing entries from the fit."""
+        gap = self.data.energy - value
+        if self.data.mask is None and (gap >= _CANCELLED * self.eps * self.data.energy).all():
+            return gap
+        if factors is None:
+            return np.full_like(gap, np.inf)
+        model = self.core(factors), dict(zip(self.axes, factors, strict=True))
+        residual = self.data.residual(*model)
+        self._exact = factors, model[0], residual
+        if self.data.mask is not None:
+            self.tensor = self.data.filled(*model)
+            value[:] = self.data.energy - residual
+        return np.where(residual > (8 * self.eps) ** 2 * self.data.energy, residual, 0)
+
+
+class _Subspace(Block):
+    """h(U) = ‖UᴴV‖², held as V or as V Vᴴ."""
+
+    convex = True
+    steps = 3
+
+    def __init__(self, objective: Compression, part: Slabs, axis: int, rank: int) -> None:
+        self.objective, self.part, self.axis = objective, part, axis
+        self.fibres = None if part.spread_along_other(axis) else part.unfolded(axis)
+        self.gram = part.gram(axis) if self.fibres is None else None
+        self.last: tuple[Tensor, Tensor] | None = None
+
+    def _image(self, point: Tensor) -> Tensor:
+        """VᴴU, or V Vᴴ U if that is all there is."""
+        if self.last is None or self.last[0] is not point:
+            if self.fibres is not None:
+                self.last = point, (point.mH @ self.fibres).mH
+            else:
+                assert self.gram is not None
+                self.last = point, self.gram @ point.to(self.gram.dtype)
+        return self.last[1]
+
+    def value(self, point: Tensor) -> Tensor:
+        if self.fibres is not None:
+            return energy(self._image(point).mH)
+        return (as_real(widened(point)) * as_real(self._image(point))).sum((1, 2))
+
+    def gradient(self, point: Tensor) -> Tensor:
+        image = self._image(point)
+        return 2 * (image.to(point.dtype) if self.fibres is None else self.fibres @ image)
+
+    def climb(self, point: Tensor, gradient: Tensor) -> Tensor:
+        """Several polar steps, since V cost far more than a step does."""
+        size, rank = point.shape[1:]
+        if size == rank:
+            return point
+        total, eps = self.objective.data.energy, self.objective.eps
+        gap = total - to_host(self.value(point))
+        # A hundredth of a typical discarded eigenvalue: it slows nothing, and it holds still
+        # the columns that V does not determine.
+        shift = np.maximum(gap - 16 * eps * total, 0) / (100 * size)
+        delicate = (gap < _DELICATE * eps * total).any()
+        for step in range(self.steps):
+            if not delicate:
+                point = polar_step(point, self.gradient(point) if step else gradient, shift)
+            elif self.fibres is None:
+                image = self._image(point)
+                point = polar_step(point.to(image.dtype), image, shift).to(point.dtype)
+            else:
+                # This spans what the gradient spans, without squaring V's condition number.
+                direction = self.fibres @ polar_factor(self._image(point))
+                point = polar_step(point, direction, np.sqrt(shift / 100))
+        return point
+
+
+class _SingularVectors(_Subspace):
+    """HOOI's block: the exact maximiser of h."""
+
+    def climb(self, point: Tensor, gradient: Tensor) -> Tensor:
+        matrix = self.gram if self.fibres is None else self.fibres
+        assert matrix is not None
+        rank = point.shape[2]
+        vectors = torch.linalg.svd(matrix, full_matrices=matrix.shape[2] < rank).U
+        return vectors[..., :rank].to(point.dtype)

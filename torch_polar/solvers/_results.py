@@ -1,0 +1,205 @@
+"""What the solvers return."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from ..linalg._modes import khatri_rao, mode_products
+from ._diagnose import Diagnosis
+from ._options import is_integer
+from ._report import Report
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Solution:
+    """A point that a solver found.
+
+    Attributes:
+        factors: Matrices with orthonormal columns.
+        report: How the run went.
+    """
+
+    factors: list[Tensor]
+    report: Report
+    _diagnose: Callable[..., Diagnosis] | None = field(default=None, init=False)
+
+    def diagnose(self, *, gtol: float | None = None) -> Diagnosis:
+        """Say what kind of point this is. See :func:`torch_polar.diagnose`.
+
+        For this a result refers to the data that it was fitted to. A copy or a saved one does not.
+        """
+        if self._diagnose is None:
+            raise ValueError(
+                "only a fresh fit of one whole, unmasked tensor in memory can diagnose itself; "
+                "call torch_polar.diagnose(objective, fit.factors)"
+            )
+        return self._diagnose(gtol)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_diagnose": None}
+
+    def __repr__(self) -> str:
+        shapes = [tuple(factor.shape) for factor in self.factors]
+        return f"Solution(shapes={shapes}, report={self.report})"
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class _Fit(Solution):
+    relative_error: float
+    conjugate: bool = True
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    @property
+    def rank(self) -> Any:
+        raise NotImplementedError
+
+    def _pair(self) -> tuple[Tensor, list[Tensor]]:
+        raise NotImplementedError
+
+    def _bases(self) -> list[Tensor]:
+        """The factors that rebuild the tensor."""
+        return self.factors if self.conjugate else [factor.conj() for factor in self.factors]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._pair())
+
+    def __getitem__(self, index: int) -> Any:
+        return self._pair()[index]
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(shape={self.shape}, rank={self.rank}, "
+            f"relative_error={self.relative_error:.6g}, report={self.report})"
+        )
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class TuckerFit(_Fit):
+    """A Tucker decomposition. It unpacks as ``core, factors``.
+
+    Attributes:
+        core: All-orthogonal, with slices of falling norm along each compressed mode.
+        factors: One ``(n, r)`` matrix for each of ``modes``; ``(*batch, n, r)`` for a batch.
+        modes: The axes of the core that have a factor.
+        relative_error: ‖A − fit‖ / ‖A‖, over the observed entries.
+        errors: The same for each item of a batch, or None.
+        conjugate: If False, the core is A contracted with Uᵀ, and Ū rebuilds it.
+    """
+
+    core: Tensor
+    modes: tuple[int, ...]
+    errors: Tensor | None = None
+
+    @property
+    def rank(self) -> tuple[int, ...]:
+        """The number of columns of each factor."""
+        return tuple(factor.shape[-1] for factor in self.factors)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the fitted tensor."""
+        sizes = {mode: x.shape[-2] for mode, x in zip(self.modes, self.factors, strict=True)}
+        return tuple(sizes.get(mode, size) for mode, size in enumerate(self.core.shape))
+
+    @property
+    def compression_ratio(self) -> float:
+        """Entries of the tensor for each number in the core and the factors."""
+        return math.prod(self.shape) / sum(x.numel() for x in (self.core, *self.factors))
+
+    def _pair(self) -> tuple[Tensor, list[Tensor]]:
+        return self.core, self.factors
+
+    def to_tensor(self, index: Any = ()) -> Tensor:
+        """The fitted tensor, or only its part ``[index]``, which is all that is computed.
+
+        Args:
+            index: Ints and slices, with at most one ``...``, such as ``numpy.s_[:, 3]``.
+        """
+        parts = _as_slices(index, self.shape)
+        dims = self.factors[0].dim() - 2
+        core = self.core[tuple(slice(None) if m in self.modes else s for m, s in enumerate(parts))]
+        batch = core.shape[:dims]
+        matrices = {}
+        for mode, factor in zip(self.modes, self._bases(), strict=True):
+            rows = factor[(*parts[:dims], parts[mode])]
+            matrices[mode - dims + 1] = rows.reshape(batch.numel(), *rows.shape[-2:])
+        shape = [len(range(size)[part]) for size, part in zip(self.shape, parts, strict=True)]
+        kept = [size for size, part in zip(shape, parts, strict=True) if part.step is not None]
+        if 0 in shape:
+            return core.new_empty(kept)
+        result = mode_products(core.reshape(batch.numel(), *core.shape[dims:]), matrices)
+        return result.reshape(kept).contiguous()
+
+
+def _as_slices(index: Any, shape: tuple[int, ...]) -> list[slice]:
+    """One slice for each axis. That of an int, whose axis is dropped, has no step."""
+    parts = list(index) if isinstance(index, tuple) else [index]
+    gap = next((i for i, part in enumerate(parts) if part is Ellipsis), len(parts))
+    given = parts[:gap] + parts[gap + 1 :]
+    if len(given) > len(shape):
+        raise IndexError(f"index has {len(given)} entries but the tensor has shape {shape}")
+    parts[gap : gap + 1] = [slice(None)] * (len(shape) - len(given))
+    slices = []
+    for mode, (part, size) in enumerate(zip(parts, shape, strict=True)):
+        if isinstance(part, slice):
+            slices.append(slice(part.start, part.stop, 1 if part.step is None else part.step))
+        elif not is_integer(part):
+            raise TypeError(f"index takes ints, slices and one ..., got {part!r}")
+        elif -size <= part < size:
+            slices.append(slice(part % size, part % size + 1))
+        else:
+            raise IndexError(f"index {part} is outside mode {mode}, which has size {size}")
+    return slices
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class CPFit(_Fit):
+    """A sum of orthogonal rank-one terms. It unpacks as ``weights, factors``.
+
+    Attributes:
+        weights: Shape ``(r,)``, by falling magnitude; ``(tensors, r)`` for a joint fit.
+        factors: One ``(n, r)`` matrix for each mode. They are equal if the structure is
+            symmetric, and ``[U, Ū]`` if it is Hermitian.
+        relative_error: ‖A − fit‖ / ‖A‖.
+        structure: ``"general"``, ``"symmetric"`` or ``"hermitian"``.
+        conjugate: If False, the weights are A contracted with Uᵀ, and Ū rebuilds it.
+    """
+
+    weights: Tensor
+    structure: str = "general"
+
+    @property
+    def rank(self) -> int:
+        """The number of terms."""
+        return self.weights.shape[-1]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the fitted tensor, or of the stack of a joint fit."""
+        return (*self.weights.shape[:-1], *(len(factor) for factor in self.factors))
+
+    @property
+    def compression_ratio(self) -> float:
+        """Entries of the tensor for each number in the weights and the factors."""
+        return math.prod(self.shape) / sum(x.numel() for x in (self.weights, *self.factors))
+
+    def _pair(self) -> tuple[Tensor, list[Tensor]]:
+        return self.weights, self.factors
+
+    def to_tensor(self) -> Tensor:
+        """The fitted tensor."""
+        return rank_one_sum(self.weights, self._bases())
+
+
+def rank_one_sum(weights: Tensor, factors: list[Tensor]) -> Tensor:
+    """Σ_p weights[..., p] · u₁ₚ ⊗ ⋯ ⊗ u_dₚ."""
+    half = len(factors) // 2
+    left, right = (khatri_rao([x.mT for x in part]) for part in (factors[:half], factors[half:]))
+    tensor = (left.mT * weights.unsqueeze(-2)) @ right
+    return tensor.view(*weights.shape[:-1], *(len(factor) for factor in factors))
