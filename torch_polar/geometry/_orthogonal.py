@@ -91,9 +91,11 @@ class _Constraint:
             point = nearest_point(weight, manifold, self.name)
             if isinstance(layer, _EMBEDDINGS) and layer.padding_idx is not None:
                 _keep_zero(point[layer.padding_idx], weight[layer.padding_idx])
+            if incompatible_keys is not None and type(weight) is nn.Parameter:
+                weight.data = weight.clone()  # assign=True shares the caller's storage
             weight.copy_(point)
         # As torch's lazy parameters do. Loading with assign=True brings in a plain Parameter.
-        weight.__class__ = StiefelParameter  # type: ignore[assignment]
+        weight.__class__ = StiefelParameter
         weight.__dict__["manifold"] = manifold
 
 

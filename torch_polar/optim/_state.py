@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..geometry._stiefel import working_dtype
 from ._groups import Group, is_stiefel
-from ._update import State
+
+State = dict[str, Any]
 
 VERSION = 1
 

@@ -11,8 +11,7 @@ from torch.optim.adamw import adamw
 from ..geometry._stiefel import matrix_shape, working_dtype
 from . import _rule
 from ._groups import MOMENTS, Group, is_stiefel
-
-State = dict[str, Any]
+from ._state import State, fitted
 
 
 @torch._disable_dynamo
@@ -58,12 +57,13 @@ def _step_alike(
     has_master = dtype != first.dtype
 
     def plain(x: Tensor) -> Tensor:
-        """``x`` as the rule needs it. As a rule it already is, and no operator runs."""
+        """``x`` as the rule needs it. Usually it already is, and no operator runs."""
         if x.layout is not torch.strided:
             x = x.to_dense()
-        if x.dtype is dtype and x.device == device and x.is_contiguous() and not x.is_conj():
+        lazy = x.is_conj() or x.is_neg()
+        if x.dtype is dtype and x.device == device and x.is_contiguous() and not lazy:
             return x
-        return x.to(device, dtype).resolve_conj().contiguous()
+        return x.to(device, dtype).resolve_conj().resolve_neg().contiguous()
 
     def moment(state: State, name: str) -> Tensor:
         if rule.step == 1:
@@ -110,6 +110,9 @@ def _step_adamw(params: list[Any], group: Group, states: dict[Tensor, State]) ->
         if not states[param]:
             states[param] = {name: torch.zeros_like(param) for name in MOMENTS["adam"]}
             states[param]["step"] = torch.tensor(0.0, dtype=torch.float32, device="cpu")
+        average = states[param]["exp_avg"]
+        if (average.dtype, average.device) != (param.dtype, param.device):  # the module was moved
+            states[param] = fitted(states[param], param)
     adamw(
         params,
         [param.grad.to_dense().resolve_conj() for param in params],

@@ -1,0 +1,227 @@
+"""StiefelPolarOptimizer beside geoopt, POGO and torch's orthogonal parametrisation.
+
+"step" times step() alone. "loss" times whole training runs to a fixed loss: every optimizer has
+the same start and batches, and the learning rate of one grid that needs the fewest steps.
+"""
+
+import functools
+import itertools
+import math
+import statistics
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import geoopt
+import harness
+import torch
+from digits import load_digits
+from pogo import POGO
+from pogo.base import VectorAdam
+from torch import Tensor, nn
+
+import torch_polar as tp
+
+STEP_CASES = {
+    "48×(64×16)": [(64, 16)] * 48,
+    "16×(256×64)": [(256, 64)] * 16,
+    "4×(1024×256)": [(1024, 256)] * 4,
+    "4096×8×4": [(4096, 8, 4)],
+}
+RATES = [10 ** (power / 2) for power in range(-7, 3)]  # 0.0003 to 10
+CHECK_EVERY, MAX_STEPS = 5, 600
+# POGO is only nearly orthogonal, and far from the manifold a loss can be lower than on it.
+FEASIBLE = 1e-3
+
+# An optimizer, and a function that gives the current matrices.
+Trainer = tuple[torch.optim.Optimizer, Callable[[], list[Tensor]]]
+Method = Callable[[list[Tensor], float], Trainer]
+
+
+def ours(start: list[Tensor], lr: float) -> Trainer:
+    params: list[Tensor] = [tp.StiefelParameter(x) for x in start]
+    return tp.StiefelPolarOptimizer(params, lr), lambda: params
+
+
+def riemannian_adam(start: list[Tensor], lr: float) -> Trainer:
+    params = [geoopt.ManifoldParameter(x.clone(), geoopt.EuclideanStiefel()) for x in start]
+    return geoopt.optim.RiemannianAdam(params, lr), lambda: params
+
+
+def pogo(start: list[Tensor], lr: float) -> Trainer:
+    params: list[Tensor] = [nn.Parameter(x.clone()) for x in start]
+    batched = lambda x: x.view(-1, *x.shape[-2:])  # noqa: E731
+    return POGO(params, VectorAdam(), lr, flatten_fn=batched, rows=False), lambda: params
+
+
+def parametrised(start: list[Tensor], lr: float) -> Trainer:
+    layers = nn.ModuleList(nn.Module() for _ in start)
+    for layer, x in zip(layers, start, strict=True):
+        layer.weight = nn.Parameter(x.clone())
+        nn.utils.parametrizations.orthogonal(layer)
+    return torch.optim.Adam(layers.parameters(), lr), lambda: [layer.weight for layer in layers]
+
+
+def unconstrained(start: list[Tensor], lr: float) -> Trainer:
+    params: list[Tensor] = [nn.Parameter(x.clone()) for x in start]
+    return torch.optim.AdamW(params, lr), lambda: params
+
+
+def state_size(optimizer: torch.optim.Optimizer) -> int:
+    values = (value for state in optimizer.state.values() for value in state.values())
+    return sum(value.nbytes for value in values if isinstance(value, Tensor))
+
+
+def step_rows(device: torch.device) -> Iterator[list[str]]:
+    methods = {"ours": ours, "geoopt": riemannian_adam, "POGO": pogo, "AdamW": unconstrained}
+    ratios = []
+    for case, shapes in STEP_CASES.items():
+        start = [tp.polar_factor(torch.randn(shape, device=device)) for shape in shapes]
+        grads = [torch.randn_like(x) for x in start]
+        optimizers = {}
+        for name, method in methods.items():
+            optimizers[name], matrices = method(start, 1e-3)
+            for param, grad in zip(matrices(), grads, strict=True):
+                param.grad = grad.clone()
+        times = harness.race({name: optimizer.step for name, optimizer in optimizers.items()})
+        ratios.append(min(times["geoopt"], times["POGO"]) / times["ours"])
+        state = state_size(optimizers["ours"]) / state_size(optimizers["AdamW"])
+        cells = [f"{1e3 * time:.2f}" for time in times.values()]
+        yield [case, *cells, f"{ratios[-1]:.1f}×", f"{state:.2f}"]
+    yield ["geometric mean", "", "", "", "", f"{statistics.geometric_mean(ratios):.1f}×", ""]
+
+
+class Problem(NamedTuple):
+    """``loss(matrices, samples)`` is the loss on the samples that an index or a slice picks."""
+
+    start: list[Tensor]
+    loss: Callable[[list[Tensor], Tensor | slice], Tensor]
+    batches: Tensor
+    target: float
+
+
+def problem(
+    shapes: list[tuple[int, int]], data: Tensor, loss: Callable[..., Tensor], target: float
+) -> Problem:
+    start = [tp.polar_factor(data.new_empty(shape).normal_()) for shape in shapes]
+    batches = torch.randint(len(data), (MAX_STEPS, 128), device=data.device)
+    return Problem(start, loss, batches, target)
+
+
+def pca(device: torch.device) -> Problem:
+    """16 components of 256 with variances 1/k, to 99% of the best explained variance."""
+    basis = tp.polar_factor(torch.randn(256, 256, device=device))
+    data = torch.randn(8192, 256, device=device) * torch.arange(1, 257, device=device) ** -0.5
+    data = data @ basis
+    best = torch.linalg.svdvals(data)[:16].square().sum() / len(data)
+
+    def loss(matrices: list[Tensor], samples: Tensor | slice) -> Tensor:
+        return 1 - (data[samples] @ matrices[0]).square().sum(1).mean() / best
+
+    return problem([(256, 16)], data, loss, 0.01)
+
+
+def procrustes(device: torch.device) -> Problem:
+    """A complex 64×32 U with AU = B, to a relative residual of 1%."""
+    data = torch.randn(4096, 64, dtype=torch.complex64, device=device)
+    wanted = data @ tp.polar_factor(torch.randn(64, 32, dtype=data.dtype, device=device))
+
+    def loss(matrices: list[Tensor], samples: Tensor | slice) -> Tensor:
+        residual = data[samples] @ matrices[0] - wanted[samples]
+        return torch.view_as_real(residual).square().sum() / residual.numel()
+
+    return problem([(64, 32)], data, loss, 1e-4)
+
+
+def network(device: torch.device) -> Problem:
+    """Orthogonal layers 784→128→128→10 on the 5,000 digits, to a cross-entropy of 0.1."""
+    images, labels = (torch.cat(parts).to(device) for parts in zip(*load_digits(), strict=True))
+    data = images.flatten(1) - images.flatten(1).mean(0)
+
+    def loss(matrices: list[Tensor], samples: Tensor | slice) -> Tensor:
+        first, second, last = matrices
+        logits = ((data[samples] @ first).relu() @ second).relu() @ last
+        # Orthogonal layers cannot amplify, so confident answers need a fixed gain.
+        return nn.functional.cross_entropy(4 * logits, labels[samples])
+
+    return problem([(784, 128), (128, 128), (128, 10)], data, loss, 0.1)
+
+
+def train(trainer: Trainer, task: Problem, batches: Tensor) -> None:
+    optimizer, matrices = trainer
+    for batch in batches:
+        optimizer.zero_grad()
+        task.loss(matrices(), batch).backward()
+        optimizer.step()
+
+
+@torch.no_grad()
+def assess(matrices: list[Tensor], task: Problem) -> tuple[float, float]:
+    """The loss on all the data, and max|UᴴU − I|."""
+    defects = [(u.mH @ u - torch.eye(u.shape[1], device=u.device)).abs().max() for u in matrices]
+    return task.loss(matrices, slice(None)).item(), torch.stack(defects).max().item()
+
+
+def tune(method: Method, task: Problem) -> tuple[float, int] | None:
+    """The best rate and its steps. All rates advance together until one reaches the target."""
+    runs = {lr: method(task.start, lr) for lr in RATES}
+    for steps, batches in zip(
+        itertools.count(CHECK_EVERY, CHECK_EVERY), task.batches.split(CHECK_EVERY)
+    ):
+        arrived = {}
+        for lr, trainer in list(runs.items()):
+            train(trainer, task, batches)
+            loss, defect = assess(trainer[1](), task)
+            if not math.isfinite(loss):
+                del runs[lr]
+            elif loss <= task.target and defect <= FEASIBLE:
+                arrived[lr] = loss
+        if arrived:
+            return min(arrived, key=arrived.__getitem__), steps
+    return None
+
+
+def run_time(method: Method, task: Problem, lr: float, steps: int) -> float:
+    """Forward, backward and step() of a fresh run, without its set-up or the tuning's checks."""
+    trainer = method(task.start, lr)
+    return harness.seconds(functools.partial(train, trainer, task, task.batches[:steps]))
+
+
+def loss_rows(task: Problem) -> Iterator[list[str]]:
+    methods = {
+        "StiefelPolarOptimizer": ours,
+        "geoopt RiemannianAdam": riemannian_adam,
+        "POGO with VectorAdam": pogo,
+        "torch orthogonal with Adam": parametrised,
+    }
+    missing = {}
+    if task.start[0].is_complex():
+        missing["geoopt RiemannianAdam"] = "real only"
+    best = {name: tune(method, task) for name, method in methods.items() if name not in missing}
+    times: dict[str, list[float]] = {name: [] for name, found in best.items() if found}
+    for _, name in itertools.product(range(5), times):  # in turns, as harness.race does
+        if sum(times[name]) < 2:  # a run of seconds needs no median
+            times[name].append(run_time(methods[name], task, *best[name]))
+    for name in methods:
+        if name in times:
+            lr, steps = best[name]
+            yield [name, f"{lr:.2g}", str(steps), f"{1e3 * statistics.median(times[name]):.0f}"]
+        else:
+            yield [name, "", missing.get(name, f"over {MAX_STEPS}"), ""]
+
+
+def main() -> None:
+    args = harness.options(__doc__, ["step", "loss"])
+    torch.manual_seed(0)
+    if "step" in args.sections:
+        header = ["Parameters", "torch_polar", "geoopt", "POGO", "AdamW (unconstrained)"]
+        header += ["Against the faster constrained peer", "State / AdamW's"]
+        harness.table("step() in float32, ms", header, step_rows(args.device))
+    if "loss" in args.sections:
+        for build in (pca, procrustes, network):
+            torch.manual_seed(0)
+            header = ["Optimizer", "Best lr", "Steps", "Time, ms"]
+            harness.table(str(build.__doc__).rstrip("."), header, loss_rows(build(args.device)))
+
+
+if __name__ == "__main__":
+    main()
