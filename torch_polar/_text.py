@@ -1,0 +1,21 @@
+"""Names, shapes and sizes as they are shown to people."""
+
+from collections.abc import Iterable
+
+
+def plain(text: str) -> str:
+    """Spell out control characters, so that text from a file cannot drive a terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def shape_text(shape: Iterable[int]) -> str:
+    return "x".join(map(str, shape)) or "scalar"
+
+
+def size_text(size: float) -> str:
+    size = min(size, 1e30)  # a header may claim more than a float holds
+    for unit in ("B", "kB", "MB", "GB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} TB"

@@ -1,0 +1,134 @@
+"""``torch-polar fit``: check, read, solve, save, report."""
+
+import itertools
+import os
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from .._text import shape_text, size_text
+from ..io import load_fit, save_fit
+from ..io._fit_file import FIT_EXTENSIONS
+from ..linalg import kernel_info
+from ..solvers import StopReason, TuckerFit
+from ._data import SAMPLES, Data, label, load_data
+from ._options import PLOT_EXTENSIONS, FitOptions, Model, check_output
+from ._processes import Processes, join_processes
+from ._solve import Fit, catch_interrupt, solve
+from ._summary import fit_record, fit_rows, kernel_text
+from ._terminal import INTERRUPTED, note, print_json, print_rows
+
+_DEFAULT_ERROR = 0.05
+
+
+def run_fit(asked: FitOptions) -> int:
+    with join_processes(asked.device) as processes:
+        with processes.together():
+            if processes.index == 0:
+                _check_outputs(asked)
+            init = load_fit(asked.init) if asked.init else None
+            options = _complete(asked, init)
+            data = load_data(options, processes)
+            if init:
+                _check_init(options, init, data)
+        if processes.index == 0 and options.max_error != asked.max_error:
+            note(f"no --rank or --max-error given: aiming at a relative error of {_DEFAULT_ERROR}")
+        # The flag outlasts the solver, so that one late Ctrl-C cannot cost the file.
+        with catch_interrupt() as stop:
+            began = time.perf_counter()
+            fit = solve(options, data, init, processes, stop)
+            seconds = time.perf_counter() - began
+            interrupted = fit.report.reason is StopReason.CALLBACK or stop.is_set()
+            if processes.index != 0:
+                return 0  # torchrun would kill the first process, as it saves, if another failed
+            if interrupted and not options.output:
+                options = replace(options, output=_unused_name())
+            if options.output:
+                save_fit(fit, options.output, overwrite=options.force)
+    if options.plot:
+        from ._plot import draw_sheet
+
+        title = options.sample.value if options.sample else data.sources[0].path.name
+        draw_sheet(options.plot, fit, data, title, overwrite=options.force)
+    _report(options, fit, data, processes, seconds)
+    return INTERRUPTED if interrupted else 0
+
+
+def _check_outputs(options: FitOptions) -> None:
+    for path, extensions in ((options.output, FIT_EXTENSIONS), (options.plot, PLOT_EXTENSIONS)):
+        if path:
+            sources = [*options.inputs, options.mask]
+            check_output(path, extensions, force=options.force, sources=sources)
+
+
+def _complete(options: FitOptions, init: Fit | None) -> FitOptions:
+    """Fill in what was left unsaid: from the earlier fit if there is one, else by default."""
+    if init:
+        model = Model.TUCKER if isinstance(init, TuckerFit) else Model.ORTHOGONAL_CP
+        if options.model and (options.model is Model.TUCKER) != (model is Model.TUCKER):
+            raise ValueError(f"{options.init} is a fit of another model; leave out --model")
+        options = replace(options, model=options.model or model, rank=options.rank or init.rank)
+        if not isinstance(init, TuckerFit):
+            if options.structure == "general":
+                options = replace(options, structure=init.structure)
+        elif not options.joint:
+            options = replace(options, modes=options.modes or tuple(init.modes))
+    options = replace(options, model=options.model or Model.TUCKER)
+    options.check_model()
+    if options.rank is None and options.max_error is None and options.model is not Model.RANK_ONE:
+        return replace(options, max_error=_DEFAULT_ERROR)
+    return options
+
+
+def _check_init(options: FitOptions, init: Fit, data: Data) -> None:
+    shape = (len(data.sources),) * options.joint + data.sources[0].shape
+    if tuple(init.shape) != shape:
+        raise ValueError(
+            f"{options.init} is a fit of a {shape_text(init.shape)} tensor and the data are "
+            f"{shape_text(shape)}; give --init a fit of these data"
+        )
+
+
+def _unused_name() -> Path:
+    names = (f"interrupted-fit{f'-{n}' if n > 1 else ''}.npz" for n in itertools.count(1))
+    return Path(next(name for name in names if not os.path.lexists(name)))
+
+
+def _report(
+    options: FitOptions, fit: Fit, data: Data, processes: Processes, seconds: float
+) -> None:
+    record: dict[str, Any] = fit_record(fit) | {
+        "max_error": options.max_error,
+        "seconds": seconds,
+        "device": str(processes.device),
+        "processes": processes.count,
+        "streamed": data.memory is not None,
+        "kernel": kernel_info(),
+        "output": options.output and str(options.output),
+        "plot": options.plot and str(options.plot),
+    }
+    if options.max_error and fit.relative_error > options.max_error:
+        note(f"warning: the error is above the target of {options.max_error}")
+    elif options.max_error and fit.compression_ratio < 1:
+        note("warning: this fit is larger than the data; allow more with --max-error")
+    if options.as_json:
+        if not fit.report.converged:
+            note(f"warning: {dict(fit_rows(record))['stopped']}")
+        return print_json(record)
+    source = label(data.sources[0]) + f" and {len(data.sources) - 1} more" * options.joint
+    if options.sample:
+        source = f"{options.sample.value} ({SAMPLES[options.sample][2]})"
+    rows = [
+        ("input", source),
+        ("missing values", data.observed and "left out of the fit and of the error"),
+        *fit_rows(record),
+        ("time", f"{seconds:.2f} s"),
+        ("kernel", kernel_text(record["kernel"])),
+        ("device", record["device"] if processes.device.type != "cpu" else None),
+        ("processes", processes.count if processes.count > 1 else None),
+        ("streamed", data.memory and f"within {size_text(data.memory)}"),
+        ("saved", options.output),
+        ("plot", options.plot),
+    ]
+    print_rows(row for row in rows if row[1] is not None)

@@ -1,0 +1,69 @@
+"""The processes that share a fit under torchrun. Without it there is one, and no group."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+
+@dataclass(frozen=True)
+class Processes:
+    device: torch.device
+    index: int = 0
+    count: int = 1
+    on_this_machine: int = 1
+    group: Any = None
+
+    def share(self, size: int) -> slice:
+        """This process's run of ``size`` items."""
+        return slice(size * self.index // self.count, size * (self.index + 1) // self.count)
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every process's value, in order."""
+        if self.group is None:
+            return [value]
+        values = [None] * self.count
+        dist.all_gather_object(values, value, self.group)
+        return values
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """If the block fails in one process, fail in all, so that none waits for the others."""
+        try:
+            yield
+        except (ValueError, TypeError, OSError) as error:
+            self.gather(str(error))
+            raise
+        if failure := next(filter(None, self.gather(None)), None):
+            raise ValueError(failure)
+
+
+@contextmanager
+def join_processes(device_name: str) -> Iterator[Processes]:
+    device = _device(device_name)
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "LOCAL_RANK" not in os.environ:
+        yield Processes(device)
+        return
+    if device.type == "cuda":
+        if device.index is None:
+            device = _device(f"cuda:{os.environ['LOCAL_RANK']}")
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        local = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+        yield Processes(device, dist.get_rank(), dist.get_world_size(), local, dist.group.WORLD)
+    finally:
+        dist.destroy_process_group()
+
+
+def _device(name: str) -> torch.device:
+    try:
+        torch.zeros(1, device=name).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).partition("\n")[0].partition(". ")[0][:120]
+        raise ValueError(f"--device {name} is not usable ({cause}); try --device cpu") from None
+    return torch.device(name)

@@ -1,0 +1,55 @@
+"""What is said about a fit and about the kernel, as JSON and as rows."""
+
+from typing import Any
+
+from .._text import shape_text
+from ..solvers import CPFit, StopReason, TuckerFit
+
+_REASONS = {
+    StopReason.STATIONARY: "converged: the gradient vanished",
+    StopReason.NO_PROGRESS: "converged: no further progress",
+    StopReason.MAX_SWEEPS: "not converged: out of sweeps; raise --max-iter, or resume with --init",
+    StopReason.CALLBACK: "interrupted; resume with --init",
+}
+
+
+def fit_record(fit: TuckerFit | CPFit) -> dict[str, Any]:
+    if isinstance(fit, TuckerFit):
+        model = {"model": "tucker", "modes": list(fit.modes), "rank": list(fit.rank)}
+    else:
+        name = "rank-one" if fit.rank == 1 else "orthogonal-cp"
+        model = {"model": name, "structure": fit.structure, "rank": fit.rank}
+    return {
+        "shape": list(fit.shape),
+        "dtype": str(fit.factors[0].dtype).removeprefix("torch."),
+        **model,
+        "relative_error": fit.relative_error,
+        "compression_ratio": fit.compression_ratio,
+        "converged": fit.report.converged,
+        "reason": fit.report.reason.value,
+        "sweeps": fit.report.sweeps,
+    }
+
+
+def fit_rows(record: dict[str, Any]) -> list[tuple[str, object]]:
+    model, rank = record["model"], record["rank"]
+    if "modes" in record and record["modes"] != list(range(len(record["shape"]))):
+        model += f" on modes {', '.join(map(str, record['modes']))}"
+    elif record.get("structure", "general") != "general":
+        model += f", {record['structure']}"
+    return [
+        ("shape", f"{shape_text(record['shape'])} {record['dtype']}"),
+        ("model", model),
+        ("rank", rank if isinstance(rank, int) else shape_text(rank)),
+        ("relative error", f"{record['relative_error']:.5g}"),
+        ("compression ratio", f"{record['compression_ratio']:.2f}"),
+        ("sweeps", record["sweeps"]),
+        ("stopped", _REASONS[StopReason(record["reason"])]),
+    ]
+
+
+def kernel_text(info: dict[str, Any]) -> str:
+    threads = f"{info['threads']} thread{'s' * (info['threads'] != 1)}"
+    if info["compiled"]:
+        return f"compiled ({info['cpu']}), {threads}"
+    return f"portable, {threads} ({info['reason']})"
