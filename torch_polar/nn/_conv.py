@@ -1,0 +1,195 @@
+"""Convolutions with a factorised kernel: mix channels down, convolve, mix channels up."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ._layer import FactorizedLayer
+from ._layout import OrthogonalRankLayout, Rank, multiply_modes
+
+_CONVOLVE = (nn.functional.conv1d, nn.functional.conv2d, nn.functional.conv3d)
+_WINDOW = ("kernel_size", "stride", "padding", "dilation", "padding_mode")
+
+
+def pad(conv: Any, x: Tensor) -> Tensor:
+    """``x`` padded as a convolution, dense or factorised, pads it."""
+    mode = "constant" if conv.padding_mode == "zeros" else conv.padding_mode
+    return nn.functional.pad(x, conv._reversed_padding_repeated_twice, mode)
+
+
+class _Conv(FactorizedLayer):
+    _settings = ("in_channels", "out_channels", "groups", *_WINDOW)
+
+    kernel_size: tuple[int, ...]
+    stride: tuple[int, ...]
+    padding: tuple[int, ...] | str
+    dilation: tuple[int, ...]
+    groups: int
+    padding_mode: str
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: int | Sequence[int],
+        rank: Rank,
+        *,
+        stride: int | Sequence[int] = 1,
+        padding: int | Sequence[int] | str = 0,
+        dilation: int | Sequence[int] = 1,
+        groups: int = 1,
+        bias: bool = True,
+        padding_mode: str = "zeros",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        window = (kernel_size, stride, padding, dilation, groups, bias, padding_mode)
+        dense = self._dense_type(in_channels, out_channels, *window, device="meta", dtype=dtype)
+        super().__init__(dense, rank, None, device)
+        self._reversed_padding_repeated_twice = dense._reversed_padding_repeated_twice
+
+    def forward(self, input: Tensor) -> Tensor:
+        down, (kernel, groups), up = self._stages()
+        # Mixing channels commutes with every padding mode, so only the narrow signal is padded.
+        x = input if down is None else self._mix(input, down, None)
+        x, padding = (x, self.padding) if self.padding_mode == "zeros" else (pad(self, x), 0)
+        bias = self.bias if up is None else None
+        convolve = _CONVOLVE[len(self.kernel_size) - 1]
+        x = convolve(x, kernel, bias, self.stride, padding, self.dilation, groups)
+        return x if up is None else self._mix(x, up, self.bias)
+
+    def _stages(self) -> tuple[Tensor | None, tuple[Tensor, int], Tensor | None]:
+        """The matrix that narrows the channels, the kernel with its groups, and the widening."""
+        factors = self._stacked_factors()
+        up, down = factors.pop(0, None), factors.pop(1, None)
+        if self._layout_type is OrthogonalRankLayout:
+            middle = self.core[:, None], self.rank[0]
+        else:
+            stack = multiply_modes(self.core.unflatten(0, (self.groups, -1)), factors)
+            middle = stack.flatten(0, 1), self.groups
+        return (
+            None if down is None else down.mT.flatten(0, 1),
+            middle,
+            None if up is None else up.flatten(0, 1),
+        )
+
+    def _mix(self, x: Tensor, matrix: Tensor, bias: Tensor | None) -> Tensor:
+        order = len(self.kernel_size)
+        if self.groups == 1 and x.dim() == order + 2 and _suits_matmul(x):
+            matrices, signal = matrix.expand(len(x), -1, -1), x.flatten(2)
+            y = matrices @ signal if bias is None else bias[:, None].baddbmm(matrices, signal)
+            return y.view(len(x), len(matrix), *x.shape[2:])
+        return _CONVOLVE[order - 1](x, self._pointwise(matrix), bias, groups=self.groups)
+
+    def _pointwise(self, matrix: Tensor) -> Tensor:
+        return matrix.reshape(*matrix.shape, *[1] * len(self.kernel_size))
+
+    def _plain_chain(self) -> list[nn.Module]:
+        def conv(weight: Tensor, bias: Tensor | None, groups: int, **window: Any) -> nn.Module:
+            sizes = {"in_channels": weight.shape[1] * groups, "out_channels": len(weight)}
+            return self._plain(self._dense_type, weight, bias, groups=groups, **sizes, **window)
+
+        down, (kernel, groups), up = self._stages()
+        window = {name: getattr(self, name) for name in _WINDOW}
+        chain = [conv(kernel, self.bias if up is None else None, groups, **window)]
+        if down is not None:
+            chain.insert(0, conv(self._pointwise(down), None, self.groups, kernel_size=1))
+        if up is not None:
+            chain.append(conv(self._pointwise(up), self.bias, self.groups, kernel_size=1))
+        return chain
+
+
+def _suits_matmul(x: Tensor) -> bool:
+    """A CPU convolution first copies a contiguous batch into its own layout; a matmul does not.
+
+    The matmul's backward pass holds a gradient per sample, so it serves inference only.
+    """
+    if torch.is_grad_enabled() or torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    return x.is_cpu and x.is_contiguous() and x.shape[2:].numel() >= 64
+
+
+class TuckerConv1d(_Conv):
+    """``torch.nn.Conv1d`` with its kernel in Tucker form. See :class:`TuckerConv2d`.
+
+    Example:
+        >>> TuckerConv1d(16, 32, 64, (8, 8, 12)).core.shape
+        torch.Size([8, 8, 12])
+    """
+
+    _dense_type = nn.Conv1d
+
+
+class TuckerConv2d(_Conv):
+    """``torch.nn.Conv2d`` with its kernel in Tucker form.
+
+    Inputs, outputs and all arguments but ``rank`` are those of the dense layer.
+
+    Args:
+        rank: ``(out, in)``, the channels of the narrow convolution in the middle, each a multiple
+            of ``groups``. One more int per kernel axis factors those too. Or an int for both
+            channel modes, or a float share of the dense parameters.
+
+    Example:
+        >>> conv = TuckerConv2d(16, 32, 3, (8, 4), padding="same")
+        >>> conv(torch.randn(2, 16, 9, 9)).shape
+        torch.Size([2, 32, 9, 9])
+    """
+
+    _dense_type = nn.Conv2d
+
+
+class TuckerConv3d(_Conv):
+    """``torch.nn.Conv3d`` with its kernel in Tucker form. See :class:`TuckerConv2d`.
+
+    Example:
+        >>> TuckerConv3d(16, 32, 3, 8).rank
+        (8, 8, 3, 3, 3)
+    """
+
+    _dense_type = nn.Conv3d
+
+
+class OrthogonalRankConv1d(_Conv):
+    """``torch.nn.Conv1d`` with a diagonal core. See :class:`OrthogonalRankConv2d`.
+
+    Example:
+        >>> OrthogonalRankConv1d(16, 32, 5, 8).core.shape
+        torch.Size([8, 5])
+    """
+
+    _dense_type = nn.Conv1d
+    _layout_type = OrthogonalRankLayout
+
+
+class OrthogonalRankConv2d(_Conv):
+    """``torch.nn.Conv2d`` whose kernel is ``U @ diag(core[:, i, j]) @ V.T`` at each position.
+
+    The convolution in the middle is then depthwise. Inputs, outputs and all arguments but ``rank``
+    are those of the dense layer.
+
+    Args:
+        rank: The channels in the middle: a multiple of ``groups``, and at most the smaller channel
+            count. Or a float share of the dense parameters.
+
+    Example:
+        >>> OrthogonalRankConv2d(16, 32, 3, 12).core.shape
+        torch.Size([12, 3, 3])
+    """
+
+    _dense_type = nn.Conv2d
+    _layout_type = OrthogonalRankLayout
+
+
+class OrthogonalRankConv3d(_Conv):
+    """``torch.nn.Conv3d`` with a diagonal core. See :class:`OrthogonalRankConv2d`.
+
+    Example:
+        >>> OrthogonalRankConv3d(16, 32, 3, 8).core.shape
+        torch.Size([8, 3, 3, 3])
+    """
+
+    _dense_type = nn.Conv3d
+    _layout_type = OrthogonalRankLayout

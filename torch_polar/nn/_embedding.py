@@ -1,0 +1,146 @@
+"""An embedding table in Tucker form."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ._layer import FactorizedLayer, parameter_like
+from ._layout import Factors, Rank, multiply_modes
+from ._linear import apply_kronecker
+
+
+class TuckerEmbedding(FactorizedLayer):
+    """``torch.nn.Embedding`` with its table in Tucker form. Only the rows asked for are built.
+
+    Args:
+        num_embeddings: The number of rows.
+        embedding_dim: The size of each row. Indices ``(*)`` give outputs ``(*, embedding_dim)``.
+        rank: An int for every mode, one int per mode, or a float share of the dense parameters.
+        padding_idx: A row that is stored exactly, as ``padding_row``, and gets no gradient.
+        shape: Sizes whose product is ``num_embeddings``, then sizes whose product is
+            ``embedding_dim``. By default the modes are these two.
+
+    Example:
+        >>> table = TuckerEmbedding(10_000, 64, (20, 20, 32), shape=(100, 100, 64), padding_idx=0)
+        >>> table(torch.tensor([[0, 9_999]])).shape
+        torch.Size([1, 2, 64])
+    """
+
+    _dense_type = nn.Embedding
+    _settings = ("num_embeddings", "embedding_dim", "padding_idx")
+
+    num_embeddings: int
+    embedding_dim: int
+    padding_idx: int | None
+    padding_row: nn.Parameter
+
+    def __init__(
+        self,
+        num_embeddings: int,
+        embedding_dim: int,
+        rank: Rank,
+        *,
+        padding_idx: int | None = None,
+        shape: Sequence[int] | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        table = torch.empty(num_embeddings, embedding_dim, device="meta", dtype=dtype)
+        dense = nn.Embedding.from_pretrained(table, padding_idx=padding_idx)
+        super().__init__(dense, rank, shape, device)
+
+    def forward(self, input: Tensor) -> Tensor:
+        index, split = input.reshape(-1), self._layout.split
+        factors = dict(zip(self.modes, self.factors, strict=True))
+        # The first digit is not wrapped, so that an index out of range raises.
+        stride = math.prod(self.shape[1:split])
+        digit = index // stride
+        core = self.core.flatten(1)
+        x = (
+            factors[0].index_select(0, digit) @ core
+            if 0 in factors
+            else core.index_select(0, digit)
+        )
+        for mode in range(1, split):
+            stride //= self.shape[mode]
+            digit = index // stride % self.shape[mode]
+            x = x.unflatten(1, (self.rank[mode], -1))
+            if mode in factors:
+                x = (factors[mode].index_select(0, digit)[:, None] @ x).squeeze(1)
+            else:
+                x = x[torch.arange(x.shape[0], device=x.device), digit]
+        columns = range(split, len(self.shape))
+        x = apply_kronecker(x, self.rank[split:], [factors.get(mode) for mode in columns])
+        return self._padded(x, index).reshape(*input.shape, self.embedding_dim)
+
+    @property
+    def weight(self) -> Tensor:
+        """The dense table, rebuilt on each access. Gradients flow back; writes do not."""
+        table = self._layout.rebuild(self.core, self._stacked_factors())
+        return self._padded(table, torch.arange(self.num_embeddings, device=table.device))
+
+    def reset_parameters(self) -> None:
+        """Draw a table of unit variance with a zero padding row, as a dense layer does."""
+        super().reset_parameters()
+        if self.padding_idx is not None:
+            nn.init.zeros_(self.padding_row)
+
+    def _padded(self, rows: Tensor, index: Tensor) -> Tensor:
+        if self.padding_idx is None:
+            return rows
+        # A zero gradient, as in the dense layer: DistributedDataParallel waits for a missing one.
+        row = self.padding_row.detach() + 0 * self.padding_row
+        return torch.where((index == self.padding_idx)[:, None], row, rows)
+
+    def _dense_variance(self) -> float:
+        return 1.0
+
+    @staticmethod
+    def _other_shapes(dense: Any) -> dict[str, Sequence[int]]:
+        return {} if dense.padding_idx is None else {"padding_row": (dense.embedding_dim,)}
+
+    @classmethod
+    def _shell(cls, dense: Any, rank: Rank, shape: Sequence[int] | None) -> "TuckerEmbedding":
+        if option := unsupported_option(dense):
+            raise ValueError(f"TuckerEmbedding has no {option}; unset it, or keep the layer dense")
+        return super()._shell(dense, rank, shape)
+
+    def _fill(self, dense: Any, core: Tensor, factors: Factors) -> "TuckerEmbedding":
+        if self.padding_idx is not None:
+            self.padding_row = parameter_like(dense.weight[self.padding_idx], dense.weight)
+        return super()._fill(dense, core, factors)
+
+    def _plain_chain(self) -> list[nn.Module]:
+        split, factors = self._layout.split, self._stacked_factors()
+        if 0 in factors and split == 1:
+            codes = factors.pop(0)[0]
+            basis = multiply_modes(self.core[None], factors).reshape(self.rank[0], -1)
+        else:
+            row_factors = {mode: factor for mode, factor in factors.items() if mode < split}
+            codes = multiply_modes(self.core[None], row_factors).reshape(self.num_embeddings, -1)
+            columns = [
+                factors[m][0] if m in factors else None for m in range(split, len(self.shape))
+            ]
+            basis = apply_kronecker(torch.eye(codes.shape[1]).to(codes), self.rank[split:], columns)
+        if self.padding_idx is not None:
+            codes = codes.clone()
+            codes[self.padding_idx] = 0
+            if self.padding_row.any():  # it gets a code of its own
+                codes = nn.functional.pad(codes, (0, 1))
+                codes[self.padding_idx, -1] = 1
+                basis = torch.cat([basis, self.padding_row[None]])
+        table = {"num_embeddings": len(codes), "embedding_dim": len(basis)}
+        sizes = {"in_features": len(basis), "out_features": self.embedding_dim}
+        return [
+            self._plain(nn.Embedding, codes, None, **table, padding_idx=self.padding_idx),
+            self._plain(nn.Linear, basis.mT, None, **sizes),
+        ]
+
+
+def unsupported_option(dense: nn.Module) -> str | None:
+    """The first option of a dense embedding that acts on rows which a factorised one lacks."""
+    options = ("max_norm", "scale_grad_by_freq")
+    return next((option for option in options if getattr(dense, option, None)), None)

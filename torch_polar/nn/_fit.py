@@ -1,0 +1,145 @@
+"""Fitting one Tucker layer at given ranks, to a weight or to recorded outputs."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ._layer import FactorizedLayer
+from ._layout import Factors, TuckerLayout, doubled, multiply_modes, widened
+from ._signals import Record, sample_rows
+from ._surgery import factorized_type
+from ._whitening import Whitening, damped_root
+
+_MOST_FEATURES = 2048  # a regression costs the cube of this
+_SOLVER = {"tol": 1e-4}  # further digits change no accuracy
+
+
+def fit_layer(dense: Any, layout: TuckerLayout, record: Record | None) -> FactorizedLayer:
+    """The layer nearest to ``dense``, or that best maps a record's inputs to its outputs."""
+    stack = fitted_stack(dense, layout)
+    factors, projections = _subspaces(stack, layout, Whitening.of(dense, layout, record))
+    layer = _build(dense, layout, multiply_modes(stack, projections), factors)
+    if record is None or isinstance(dense, nn.Embedding):
+        return layer
+
+    # With the input factors fixed, the rest is a regression of reduced rank.
+    inward = {mode: matrix for mode, matrix in projections.items() if mode >= layout.split}
+    if math.prod(layout.ranks[layout.split :]) <= _MOST_FEATURES:
+        layer = _refit_core(dense, layer, multiply_modes(stack, inward), record)
+    elif math.prod(layout.ranks[: layout.split]) <= _MOST_FEATURES:
+        layer = _refit_outputs(dense, layer, record)
+    if layer.bias is not None:
+        residuals = [
+            widened(y) - layer(x) for x, y in zip(record.inputs, record.outputs, strict=True)
+        ]
+        layer.bias.add_(sample_rows(dense, residuals, 1).mean(1).flatten().to(layer.bias))
+    return layer
+
+
+def fitted_stack(dense: Any, layout: TuckerLayout) -> Tensor:
+    """The weight as a stack, less an embedding's padding row, which is stored apart."""
+    weight = widened(dense.weight)
+    if getattr(dense, "padding_idx", None) is not None:
+        weight = weight.clone()
+        weight[dense.padding_idx] = 0
+    return layout.stack(weight)
+
+
+def relative_error(pairs: Iterable[tuple[Tensor, Tensor]]) -> float:
+    """‖found − wanted‖ / ‖wanted‖ over all the pairs ``(found, wanted)``."""
+    missed = total = 0.0
+    for found, wanted in pairs:
+        exact = doubled(wanted)
+        missed += torch.linalg.vector_norm(found - exact).item() ** 2
+        total += torch.linalg.vector_norm(exact).item() ** 2
+    return math.sqrt(missed / total) if total else float(missed > 0)
+
+
+def _subspaces(
+    stack: Tensor, layout: TuckerLayout, whitening: Whitening
+) -> tuple[dict[int, Tensor], dict[int, Tensor]]:
+    """The factors that fit a whitened stack best, and the maps from each mode to its core's."""
+    factors, projections = {}, {}
+    for mode, factor in layout.decompose(whitening.apply(stack), **_SOLVER)[1].items():
+        factors[mode], projections[mode] = whitening.undo(mode, factor)
+    return factors, projections
+
+
+def _build(dense: Any, layout: TuckerLayout, core: Tensor, factors: Factors) -> FactorizedLayer:
+    cls = factorized_type(dense)
+    assert cls is not None
+    return cls._shell(dense, layout.rank, layout.shape)._fill(dense, core, factors)
+
+
+def _refit_core(dense: Any, layer: Any, prior: Tensor, record: Record) -> FactorizedLayer:
+    """Solve for the core and the output factors, from what the input factors let through."""
+    layout, factors = layer._layout, _factors(layer)
+    split, sizes, inputs = layout.split, list(layout.sizes), record.inputs
+    inward = {mode - split + 1: factor.mT for mode, factor in factors.items() if mode >= split}
+    if dense.weight.dim() > 2 and 1 in inward:  # narrow the channels before cutting patches
+        down, sizes[1] = inward.pop(1).flatten(0, 1).to(layer.core), layout.ranks[1]
+        inputs = [layer._mix(x, down, None) for x in inputs]
+    width = layout.groups * max(math.prod(sizes[split:]), math.prod(sizes[:split]))
+    rows = sample_rows(dense, inputs, width, patches=True).unflatten(2, sizes[split:])
+    features = multiply_modes(rows, inward).flatten(2)
+    wanted = sample_rows(dense, record.outputs, width)
+    prior = prior.flatten(split + 1).flatten(1, split)
+    core, outward = _regress(layer, record, features, wanted, prior)
+    return _build(dense, layout, core, factors | outward)
+
+
+def _refit_outputs(dense: Any, layer: FactorizedLayer, record: Record) -> FactorizedLayer:
+    """Solve only for how the core's outputs are mixed, where its inputs are too many."""
+    layout, factors = layer._layout, _factors(layer)
+    split, width = layout.split, layout.weight_shape[0]
+    outward = {mode: factor for mode, factor in factors.items() if mode < split}
+    count = math.prod(layout.ranks[:split])
+    core = widened(layer.core).reshape(layout.groups, count, -1)
+    identity = torch.eye(count).to(core).expand(layout.groups, -1, -1)
+    prior = multiply_modes(identity.unflatten(1, layout.ranks[:split]), outward).flatten(1, split)
+    features = sample_rows(dense, [layer(x) for x in record.inputs], width) @ prior.conj()
+    wanted = sample_rows(dense, record.outputs, width)
+    mixing, outward = _regress(layer, record, features, wanted, prior)
+    return _build(dense, layout, mixing @ core, factors | outward)
+
+
+def _factors(layer: FactorizedLayer) -> dict[int, Tensor]:
+    return {mode: widened(factor) for mode, factor in layer._stacked_factors().items()}
+
+
+def _regress(
+    layer: FactorizedLayer, record: Record, features: Tensor, wanted: Tensor, prior: Tensor
+) -> tuple[Tensor, dict[int, Tensor]]:
+    """The map near ``prior`` from features to outputs, as a core and output factors."""
+    if layer.bias is not None:
+        features, wanted = (rows - rows.mean(1, keepdim=True) for rows in (features, wanted))
+    gram = features.mT @ features.conj()
+    matrix = prior + _ridge(features, gram, wanted - features @ prior.mT)
+    layout, count = layer._layout, features.shape[2]
+    sizes, ranks = layout.sizes[: layout.split], layout.ranks[: layout.split]
+    whitened = matrix @ damped_root(gram, features.shape[1]).mT.to(matrix)
+    outputs = replace(layout, shape=(*sizes, count), rank=(*ranks, count), groups=1)
+    weights = Whitening.of_outputs(layout, record)
+    outward, projections = _subspaces(whitened.unflatten(1, sizes), outputs, weights)
+    core = multiply_modes(matrix.unflatten(1, sizes), projections)
+    return core.flatten(1, len(sizes)), outward
+
+
+def _ridge(features: Tensor, gram: Tensor, residual: Tensor) -> Tensor:
+    """The ridge regression of ``residual``, its penalty set by generalised cross-validation."""
+    values, vectors = torch.linalg.eigh(doubled(gram))
+    if not values.max() > 0:
+        return torch.zeros_like(residual.mT @ features)
+    values = values.clamp_min(0)
+    moments = doubled(residual.mT @ features.conj()) @ vectors
+    penalties = values.max() * torch.logspace(4, -6, 21).to(values)[:, None, None]
+    explained = moments.abs().square().sum(1) * (values + 2 * penalties) / (values + penalties) ** 2
+    missed = (doubled(residual).abs().square().sum() - explained.sum((1, 2))).clamp_min(0)
+    # Counting each degree of freedom 1.4 times guards against interpolating a few samples.
+    spare = features.shape[1] - 1 - 1.4 * (values / (values + penalties)).sum(2).mean(1)
+    penalty = penalties[torch.where(spare > 0, missed / spare**2, math.inf).argmin()]
+    return ((moments / (values + penalty)[:, None]) @ vectors.mH).to(features)

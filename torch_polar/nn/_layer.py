@@ -1,0 +1,190 @@
+"""What all factorised layers share."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from ..geometry import StiefelParameter
+from ..linalg import polar_factor
+from ._layout import Factors, Rank, TuckerLayout, widened
+
+Layer = TypeVar("Layer", bound="FactorizedLayer")
+
+
+class FactorizedLayer(nn.Module):
+    """Base of the layers whose weight is a core times factors with orthonormal columns.
+
+    A layer has the settings of the dense layer it stands for (``in_features``, ``stride``, …).
+
+    Attributes:
+        core: An ordinary parameter.
+        factors: Stiefel parameters of shape ``(size, rank)``, one for each of ``modes``. Those of
+            a grouped convolution are ``(groups, size / groups, rank / groups)``.
+    """
+
+    _dense_type: ClassVar[type[nn.Module]]
+    _layout_type: ClassVar[type[TuckerLayout]] = TuckerLayout
+    _settings: ClassVar[tuple[str, ...]]
+
+    core: nn.Parameter
+    factors: nn.ParameterList
+    bias: nn.Parameter | None
+
+    def __init__(
+        self, dense: Any, rank: Rank, shape: Sequence[int] | None, device: torch.device | str | None
+    ) -> None:
+        # `dense` is on the meta device: torch checks and normalises the settings, at no cost.
+        super().__init__()
+        for name in self._settings:
+            setattr(self, name, getattr(dense, name))
+        groups = getattr(dense, "groups", 1)
+        self._layout = self._layout_type.full(dense.weight.shape, shape, groups).with_rank(rank)
+        like = torch.empty(0, device=device, dtype=dense.weight.dtype)
+        self.core = nn.Parameter(like.new_empty(self._layout.core_shape))
+        self.factors = nn.ParameterList(
+            StiefelParameter(like.new_zeros(size)) for size in self._layout.factor_shapes
+        )
+        self.register_parameter("bias", None)
+        for name, size in self._other_shapes(dense).items():
+            self.register_parameter(name, nn.Parameter(like.new_zeros(size)))
+        if not like.is_meta:
+            self.reset_parameters()
+
+    @classmethod
+    def from_dense(
+        cls: type[Layer],
+        layer: nn.Module,
+        rank: Rank,
+        *,
+        shape: Sequence[int] | None = None,
+        **options: Any,
+    ) -> Layer:
+        """Fit a new layer to a dense one, keeping its device, dtype, mode and frozen flags.
+
+        Args:
+            layer: The ``torch.nn`` layer to copy. It is not changed, and nothing is shared.
+            rank: An int for every feature mode, one int per mode, or a float: the largest share
+                of the weight's parameters to keep.
+            shape: For linear and embedding layers, the modes to reshape the weight into.
+            **options: Passed to the solver, such as ``tol``, ``starts`` or ``seed``.
+
+        Example:
+            >>> from torch_polar.nn import TuckerConv2d
+            >>> TuckerConv2d.from_dense(nn.Conv2d(16, 32, 3), (8, 4)).core.shape
+            torch.Size([8, 4, 3, 3])
+        """
+        new = cls._shell(layer, rank, shape)
+        weight = widened(layer.weight)  # type: ignore[arg-type]
+        if not weight.isfinite().all():
+            raise ValueError("the layer's weight holds NaN or infinity; load sound weights first")
+        return new._fill(layer, *new._layout.decompose(new._layout.stack(weight), **options))
+
+    def to_dense(self) -> nn.Module:
+        """The ``torch.nn`` layer that computes the same, with its weight multiplied out."""
+        settings = {name: getattr(self, name) for name in self._settings}
+        with torch.no_grad():
+            return self._plain(self._dense_type, self.weight, self.bias, **settings)
+
+    @property
+    def weight(self) -> Tensor:
+        """The dense weight, rebuilt on each access. Gradients flow back; writes do not."""
+        return self._layout.rebuild(self.core, self._stacked_factors())
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The size of each mode of the weight."""
+        return self._layout.shape
+
+    @property
+    def rank(self) -> tuple[int, ...]:
+        """The rank of each mode of the weight."""
+        return self._layout.rank
+
+    @property
+    def modes(self) -> tuple[int, ...]:
+        """The modes that have a factor. A Tucker layer needs none for a mode at full rank."""
+        return self._layout.modes
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Draw a weight as large as a fresh dense layer's, so that outputs vary as much."""
+        for factor in self.factors:
+            factor.copy_(polar_factor(torch.randn_like(factor)))
+        core = widened(torch.randn_like(self.core))
+        # Orthonormal factors keep the norm: the weight's is the core's.
+        norm = math.sqrt(math.prod(self._layout.weight_shape) * self._dense_variance())
+        self.core.copy_(core * (norm / core.norm()))
+        if self.bias is not None:
+            bound = math.prod(self._layout.weight_shape[1:]) ** -0.5
+            nn.init.uniform_(self.bias, -bound, bound)
+
+    def extra_repr(self) -> str:
+        settings = (f"{name}={getattr(self, name)!r}" for name in self._settings)
+        return f"{', '.join(settings)}, shape={self.shape}, rank={self.rank}"
+
+    def _dense_variance(self) -> float:
+        # torch draws real and imaginary parts uniformly within ±1/√fan_in.
+        return (2 if self.core.is_complex() else 1) / (3 * math.prod(self._layout.weight_shape[1:]))
+
+    @staticmethod
+    def _other_shapes(dense: Any) -> dict[str, Sequence[int]]:
+        """The parameters held beside the core and the factors."""
+        return {} if dense.bias is None else {"bias": dense.bias.shape}
+
+    @classmethod
+    def _shell(cls: type[Layer], dense: Any, rank: Rank, shape: Sequence[int] | None) -> Layer:
+        """A layer with the settings of ``dense`` and no numbers yet."""
+        if cls._dense_type not in type(dense).__mro__:
+            raise TypeError(
+                f"{cls.__name__} stands for torch.nn.{cls._dense_type.__name__}, "
+                f"got {type(dense).__name__}"
+            )
+        settings = {name: getattr(dense, name) for name in cls._settings}
+        settings |= {"rank": rank, "device": "meta", "dtype": dense.weight.dtype}
+        if hasattr(dense, "bias"):
+            settings["bias"] = dense.bias is not None
+        if dense.weight.dim() == 2:
+            settings["shape"] = shape
+        else:  # a convolution has its own modes, which is all that `shape` may say
+            TuckerLayout.full(dense.weight.shape, shape, dense.groups)
+        return cls(**settings)
+
+    def _fill(self: Layer, dense: Any, core: Tensor, factors: Factors) -> Layer:
+        """Take the given core and factors, and everything else from ``dense``."""
+        weight = dense.weight
+        self.core = parameter_like(core.reshape(self._layout.core_shape), weight)
+        for index, (mode, size) in enumerate(
+            zip(self.modes, self._layout.factor_shapes, strict=True)
+        ):
+            factor = StiefelParameter(factors[mode].reshape(size).to(weight).contiguous())
+            self.factors[index] = factor.requires_grad_(weight.requires_grad)
+        if self.bias is not None:
+            self.bias = parameter_like(dense.bias, dense.bias)
+        return self.train(dense.training)
+
+    def _stacked_factors(self) -> dict[int, Tensor]:
+        stacks = (factor if self._layout.groups > 1 else factor[None] for factor in self.factors)
+        return dict(zip(self.modes, stacks, strict=True))
+
+    def _plain(
+        self, kind: type[nn.Module], weight: Tensor, bias: Tensor | None, **settings: Any
+    ) -> nn.Module:
+        """A ``torch.nn`` layer holding copies of ``weight`` and ``bias``."""
+        layer = kind(**settings, device="meta")
+        layer.weight = parameter_like(weight, self.core)
+        if hasattr(layer, "bias"):
+            layer.bias = None if bias is None else parameter_like(bias, bias)  # type: ignore[assignment]
+        return layer.train(self.training)
+
+    def _plain_chain(self) -> list[nn.Module]:
+        """``torch.nn`` layers that compute the same in turn."""
+        raise NotImplementedError
+
+
+def parameter_like(values: Tensor, like: Tensor) -> nn.Parameter:
+    """A copy of ``values`` with the dtype, device and frozen flag of ``like``."""
+    copy = torch.empty(values.shape, dtype=like.dtype, device=like.device).copy_(values.detach())
+    return nn.Parameter(copy, requires_grad=like.requires_grad)
