@@ -132,7 +132,7 @@ def test_every_way_to_mark_gaps_gives_the_same_fit(run, cube):
         run.json(f"fit {line} --rank 3,3,2 -o {i}.npz")
         assert_allclose(rebuilt(f"{i}.npz"), rebuilt("0.npz"), atol=1e-10)
     assert error_of("0.npz", cube) < 0.012
-    assert "--missing nan" in run.error("fit nan.npy --rank 2")
+    assert "--missing nan" in run.error("fit nan.npy")
 
 
 def test_large_files_are_streamed(run, cube, monkeypatch):

@@ -32,8 +32,6 @@ def run_fit(asked: FitOptions) -> int:
             data = load_data(options, processes)
             if init:
                 _check_init(options, init, data)
-        if processes.index == 0 and options.max_error != asked.max_error:
-            note(f"no --rank or --max-error given: aiming at a relative error of {_DEFAULT_ERROR}")
         # The flag outlasts the solver, so that one late Ctrl-C cannot cost the file.
         with catch_interrupt() as stop:
             began = time.perf_counter()
@@ -51,6 +49,8 @@ def run_fit(asked: FitOptions) -> int:
 
         title = options.sample.value if options.sample else data.sources[0].path.name
         draw_sheet(options.plot, fit, data, title, overwrite=options.force)
+    if options.max_error != asked.max_error:  # said last, so that a failure stays one line
+        note(f"no --rank or --max-error given, so aimed at a relative error of {_DEFAULT_ERROR}")
     _report(options, fit, data, processes, seconds)
     return INTERRUPTED if interrupted else 0
 

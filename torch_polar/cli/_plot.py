@@ -33,9 +33,8 @@ def draw_sheet(path: Path, fit: Fit, data: Data, title: str, *, overwrite: bool)
         f"relative error {facts['relative error']}, compression ratio {facts['compression ratio']}",
         parse_math=False,
     )
-    top, middle, bottom = map(
-        figure.add_subfigure, figure.add_gridspec(3, height_ratios=(1, 0.9, 1.25))
-    )
+    grid = figure.add_gridspec(3, height_ratios=(1, 0.9, 1.25))
+    top, middle, bottom = (figure.add_subfigure(grid[row]) for row in range(3))
     convergence, spectra = top.subplots(1, 2)
     _draw_convergence(convergence, fit)
     _draw_spectra(spectra, fit)

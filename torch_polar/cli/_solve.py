@@ -21,7 +21,7 @@ Fit = TuckerFit | CPFit
 
 # A solver's remedy names its keywords. Here they are options.
 _OPTION_NAMES = {
-    "pass mask=, True where the tensor is observed": "use --missing nan or --mask",
+    "pass mask=, True where the tensor is observed": "use --mask, or for NaN --missing nan",
     "fit again with init='random' and other seeds": "leave out --starts",
     "max_error": "--max-error",
     "max_iter": "--max-iter",

@@ -14,6 +14,7 @@ _REASONS = {
 
 
 def fit_record(fit: TuckerFit | CPFit) -> dict[str, Any]:
+    model: dict[str, Any]
     if isinstance(fit, TuckerFit):
         model = {"model": "tucker", "modes": list(fit.modes), "rank": list(fit.rank)}
     else:
