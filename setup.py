@@ -2,25 +2,30 @@
 
 A build that fails leaves a working package, with the reason in a file that ``kernel_info`` reads.
 TORCH_POLAR_STRICT=1 makes a failure, or a compiler warning, fail the install.
+The CUDA kernel is built if torch has CUDA and nvcc is found; TORCH_POLAR_CUDA=1 or 0 overrides it.
 """
 
 import os
 import platform
+import runpy
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from glob import glob
 from importlib.util import find_spec
 from pathlib import Path
+from types import SimpleNamespace
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
+recipe = SimpleNamespace(**runpy.run_path("csrc/cuda/recipe.py"))
+
+CUDA = os.environ.get("TORCH_POLAR_CUDA")
 STRICT = os.environ.get("TORCH_POLAR_STRICT") == "1"
 FLAGS = ["-std=c++17", "-O2", "-g0", "-fvisibility=hidden", "-Wall", "-Wextra"]
 FLAGS += ["-Werror"] if STRICT else []
 # No -ffast-math: the kernel relies on NaN and on compensated sums.
 KERNEL_FLAGS = ["-fno-math-errno", "-ffp-contract=fast", "-fno-strict-aliasing", "-fno-wrapv"]
-STABLE_ABI = "-DTORCH_TARGET_VERSION=0x020a000000000000"  # 2.10
 
 TARGETS: dict[str, list[str]] = {"baseline": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
@@ -35,6 +40,23 @@ def torch_folder() -> Path:
     return Path(spec.origin).parent
 
 
+def torch_cuda() -> str | None:
+    """The version of CUDA that torch was built with, read without importing it."""
+    if find_spec("torch") is None:
+        return None
+    return runpy.run_path(str(torch_folder() / "version.py"))["cuda"]
+
+
+def extensions() -> list[Extension]:
+    sources = {"_cpu": ["csrc/ops.cpp", *sorted(glob("csrc/cpu/*.cpp"))]}
+    if CUDA == "1" or (CUDA != "0" and torch_cuda() and recipe.find_nvcc()):
+        sources["_cuda"] = ["csrc/ops_cuda.cpp", "csrc/cuda/kernel.cu"]
+    return [
+        Extension(f"torch_polar.{name}", files, py_limited_api=True, optional=True)
+        for name, files in sources.items()
+    ]
+
+
 class BuildKernels(build_ext):
     """Builds plain shared libraries: they use no Python API, so one serves every Python 3."""
 
@@ -44,7 +66,7 @@ class BuildKernels(build_ext):
         log = self.failure_log(extension, binary.parent)
         log.unlink(missing_ok=True)
         try:
-            self.build_cpu(binary)
+            (self.build_cuda if extension.name.endswith("_cuda") else self.build_cpu)(binary)
         except Exception as error:
             if STRICT:
                 raise
@@ -84,20 +106,25 @@ class BuildKernels(build_ext):
             for target, flags in TARGETS.items()
         ]
         jobs.append(("csrc/cpu/scratch.cpp", "host", []))
-        jobs.append(("csrc/ops.cpp", "host", [STABLE_ABI, f"-isystem{torch_folder() / 'include'}"]))
+        jobs.append(
+            ("csrc/ops.cpp", "host", [recipe.STABLE_ABI, f"-isystem{torch_folder() / 'include'}"])
+        )
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             self.link(list(pool.map(lambda job: self.compile_one(*job), jobs)), binary, [])
 
+    def build_cuda(self, binary: Path) -> None:
+        nvcc = recipe.find_nvcc()
+        if sys.platform != "linux":
+            raise RuntimeError("the CUDA kernel builds on Linux only")
+        if nvcc is None:
+            raise RuntimeError("nvcc was not found; set CUDA_HOME to the CUDA toolkit's folder")
+        if CUDA != "1":
+            recipe.check_version(nvcc, torch_cuda())
+        recipe.build(nvcc, torch_folder(), Path(self.build_temp, "cuda"), binary, strict=STRICT)
+
 
 setup(
-    ext_modules=[
-        Extension(
-            "torch_polar._cpu",
-            ["csrc/ops.cpp", *sorted(glob("csrc/cpu/*.cpp"))],
-            py_limited_api=True,
-            optional=True,
-        )
-    ],
+    ext_modules=extensions(),
     cmdclass={"build_ext": BuildKernels},
     options={"bdist_wheel": {"py_limited_api": "cp310"}},
 )
