@@ -1,12 +1,14 @@
-"""Chooses between the compiled kernel and the portable path. Nothing here is differentiable."""
+"""Chooses between the compiled kernels and the portable path. Nothing here is differentiable."""
 
 import torch
 from torch import Tensor
 
-from . import _kernel, _portable
+from . import _cuda, _derivative, _kernel, _portable, _products
 
 # Beyond this many columns the kernel's unpacked products lose to LAPACK.
 _KERNEL_COLUMNS = 512
+# One CUDA block takes a whole matrix. Larger ones need the whole GPU, and so torch's products.
+_CUDA_COLUMNS, _CUDA_ENTRIES = 64, 1 << 17
 
 
 def on_kernel(x: Tensor) -> bool:
@@ -19,10 +21,30 @@ def on_kernel(x: Tensor) -> bool:
     return min(x.shape[-2:]) <= _KERNEL_COLUMNS
 
 
+def _fits_a_block(x: Tensor) -> bool:
+    rows, columns = x.shape[-2:]
+    return min(rows, columns) <= _CUDA_COLUMNS and rows * columns <= _CUDA_ENTRIES
+
+
 def factor(x: Tensor) -> Tensor:
     """The polar factor of each matrix of ``x``, which has one of the kernel's dtypes."""
     if x.numel() == 0:
         return x.new_empty(x.shape)
     if on_kernel(x):
         return torch.ops.torch_polar._factor.default(x)
+    if x.is_cuda:
+        if not _fits_a_block(x):
+            return _products.polar_factor(x)
+        if _cuda.usable(x.device):
+            return _cuda.factor(x)
     return _portable.polar_factor(x)
+
+
+def derivative(x: Tensor, u: Tensor, direction: Tensor) -> Tensor:
+    """The derivative of ``u``, the polar factor of ``x``, in ``direction``."""
+    if x.numel():
+        if on_kernel(x):
+            return torch.ops.torch_polar._derivative.default(x, u, direction)
+        if x.is_cuda and _fits_a_block(x) and _cuda.usable(x.device):
+            return _cuda.derivative(x, u, direction)
+    return _derivative.derivative(x, u, direction).contiguous()

@@ -3,12 +3,11 @@
 import functools
 import os
 import warnings
-from pathlib import Path
 from typing import Any
 
 import torch
 
-_PACKAGE = Path(__file__).parent.parent
+from . import _binary, _cuda
 
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
@@ -18,17 +17,10 @@ def _load() -> str | None:
     wanted = os.environ.get("TORCH_POLAR_CPU")
     if wanted == "portable":
         return "TORCH_POLAR_CPU=portable is set"
-    binary = next(_PACKAGE.glob("_cpu.*"), None)
-    if binary is None:
-        log = _PACKAGE / "_cpu_failure.txt"
-        return log.read_text().strip() if log.exists() else "the extension was not built"
-    try:
-        torch.ops.load_library(str(binary))
-    except (OSError, RuntimeError) as error:
-        return f"{binary.name} did not load: {error.__cause__ or error}"
-    if wanted:
+    failure = _binary.load("_cpu")
+    if wanted and failure is None:
         use_instruction_set(wanted)
-    return None
+    return failure
 
 
 def instruction_sets() -> list[str]:
@@ -80,5 +72,5 @@ def kernel_info() -> dict[str, Any]:
         "cpu": available[torch.ops.torch_polar._select(-1)] if COMPILED else "portable",
         "cpu_available": available,
         "threads": torch.get_num_threads(),
-        "cuda": "not built",
+        "cuda": _cuda.state(),
     }
