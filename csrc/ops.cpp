@@ -95,6 +95,17 @@ Tensor derivative(const Tensor& input, const Tensor& output, const Tensor& direc
   return result;
 }
 
+Tensor measure(const Tensor& point, const Tensor& gradient, const Tensor& target) {
+  const Tensor u = dense(point), g = dense(gradient), t = dense(target);
+  check_alike(g, u);
+  check_alike(t, u);
+  const Batch batch = batch_of(u);
+  const Tensor moves = torch::stable::new_empty(u, {batch.count, 5}, ScalarType::Double);
+  kernel().measure(batch, u.const_data_ptr(), g.const_data_ptr(), t.const_data_ptr(),
+                   static_cast<double*>(moves.mutable_data_ptr()));
+  return moves;
+}
+
 // Returns the indices of the parameters that were skipped because their gradient is not finite.
 std::vector<int64_t> stiefel_step(std::vector<Tensor> points, std::vector<Tensor> grads,
                                   std::vector<Tensor> averages, std::vector<Tensor> squares,
@@ -143,6 +154,7 @@ STABLE_TORCH_LIBRARY_FRAGMENT(torch_polar, m) {
   m.def("_select(int index) -> int");
   m.def("_factor(Tensor x) -> Tensor");
   m.def("_derivative(Tensor x, Tensor u, Tensor direction) -> Tensor");
+  m.def("_measure(Tensor point, Tensor gradient, Tensor target) -> Tensor");
   m.def(
       "_stiefel_step(Tensor(a!)[] points, Tensor[] grads, Tensor(b!)[] averages, "
       "Tensor(c!)[] squares, int rows, int columns, float lr, float beta1, float beta2, "
@@ -157,6 +169,7 @@ STABLE_TORCH_LIBRARY_IMPL(torch_polar, CompositeExplicitAutograd, m) {
 STABLE_TORCH_LIBRARY_IMPL(torch_polar, CPU, m) {
   m.impl("_factor", TORCH_BOX(&factor));
   m.impl("_derivative", TORCH_BOX(&derivative));
+  m.impl("_measure", TORCH_BOX(&measure));
   m.impl("_stiefel_step", TORCH_BOX(&stiefel_step));
 }
 

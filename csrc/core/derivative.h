@@ -65,6 +65,9 @@ class Derivative : public Polar<Algebra> {
       a.inner(next, power, power, true);
       Base::swap(power, next);
     }
+    // Ω is skew. Rounding in its Hermitian part is divided by the smallest σ, not by a sum.
+    a.adjoint(t, omega);
+    a.combine(omega, c(0.5), omega, c(-0.5), t, c(0));
     return omega;
   }
 };

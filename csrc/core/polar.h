@@ -233,7 +233,7 @@ class Polar {
   TP_SHARED void perturb(Matrix x, Real column_norm, int round) {
     const Matrix top = a.top(x);
     const Real size = 2 * eps * column_norm;
-    if (round == 0) return a.combine(top, c(1), top, c(0), top, size);
+    if (round < 2) return a.combine(top, c(1), top, c(0), top, size);
     a.noise(t, round);
     a.combine(top, c(1), top, size / a.sqrt(c(a.n)), t, c(0));
   }

@@ -91,15 +91,26 @@ class Algebra : public Products<L> {
     return sum;
   }
 
-  Real norm2(Matrix a) const {
+  // The real inner product.
+  Real dot(Matrix a, Matrix b) const {
     Pack sum{};
-    for (int p = 0; p < packs; ++p) sum += column_norms2(a, p);
+    for (int64_t i = 0; i < a.rows; ++i) {
+      Pack row{};
+      for (int p = 0; p < packs * kParts; ++p) row += this->row(a, i)[p] * this->row(b, i)[p];
+      sum += row;
+    }
     return per_matrix(sum, Sum{});
   }
 
+  Real norm2(Matrix a) const { return dot(a, a); }
+
   Real column_norm2(Matrix a) const {
     Pack most{};
-    for (int p = 0; p < packs; ++p) most = max(most, column_norms2(a, p));
+    for (int p = 0; p < packs; ++p) {
+      Pack sum{};
+      for (int i = 0; i < n; ++i) sum += this->get(this->row(a, i) + p).abs2();
+      most = max(most, sum);
+    }
     return per_matrix(most, Larger{});
   }
 
@@ -148,12 +159,6 @@ class Algebra : public Products<L> {
 
   void add_diagonal(Matrix c, Pack value) const {
     for (int i = 0; i < n; ++i) this->row(c, i)[i / kColumns] += on_diagonal(i, value);
-  }
-
-  TP_INLINE Pack column_norms2(Matrix a, int p) const {
-    Pack sum{};
-    for (int i = 0; i < n; ++i) sum += this->get(this->row(a, i) + p).abs2();
-    return sum;
   }
 };
 

@@ -34,6 +34,16 @@ struct Group {
   void load(Matrix a, const void* const* tensors) const { transfer(a, tensors); }
   void store(Matrix a, void* const* tensors) const { transfer(a, tensors); }
 
+  // z ← z − u·sym(uᴴz), its part in the tangent space at u.
+  void project(Matrix u, Matrix z) {
+    auto& a = algebra;
+    const Matrix s = squares[0], adjoint = squares[1];
+    a.inner(s, u, z, false);
+    a.adjoint(adjoint, s);
+    a.combine(s, a.real(0.5), s, a.real(0.5), adjoint, a.real(0));
+    a.multiply(z, a.real(-1), u, s, a.real(1), z, false);
+  }
+
   // tall[0] ← its polar factor, or NaN if it is not finite. Overwrites tall[1].
   void factor() {
     core::Polar polar(algebra, squares);
@@ -73,6 +83,27 @@ struct DerivativeJob {
   }
 };
 
+struct MeasureJob {
+  static constexpr int kTall = 3;
+  const void* inputs[3];  // point, gradient, target
+  double* moves;
+
+  template <class L>
+  void operator()(Group<L>& group) const {
+    auto& a = group.algebra;
+    const auto u = group.tall[0], gradient = group.tall[1], step = group.tall[2];
+    for (int i = 0; i < 3; ++i) group.load(group.tall[i], &inputs[i]);
+    a.combine(step, a.real(1), step, a.real(-1), u, a.real(0));
+    const auto euclidean2 = a.norm2(gradient), euclidean_slope = a.dot(gradient, step);
+    group.project(u, gradient);
+    const typename L::Real figures[] = {euclidean2, a.norm2(gradient), a.norm2(step),
+                                        a.dot(gradient, step), euclidean_slope};
+    for (int i = 0; i < group.count; ++i) {
+      for (int k = 0; k < 5; ++k) moves[(group.first + i) * 5 + k] = L::S::splat(figures[k])[i];
+    }
+  }
+};
+
 // U ← polar_factor(U − lr·D), with the moments updated before and carried along after.
 struct StepJob {
   static constexpr int kTall = 4;
@@ -87,7 +118,7 @@ struct StepJob {
     group.load(u, step.points);
     group.load(grad, step.grads);
     if (step.averages) {
-      project(group, u, grad);
+      group.project(u, grad);
       group.load(average, step.averages);
       a.combine(average, a.real(T(step.beta1)), average, a.real(sign * T(1 - step.beta1)), grad,
                 a.real(0));
@@ -104,23 +135,12 @@ struct StepJob {
     group.factor();
     group.store(group.tall[0], step.points);
     if (step.averages) {
-      project(group, group.tall[0], average);
+      group.project(group.tall[0], average);
       group.store(average, step.averages);
     }
   }
 
  private:
-  // z ← z − u·sym(uᴴz), its part in the tangent space at u.
-  template <class L, class Matrix>
-  static void project(Group<L>& group, Matrix u, Matrix z) {
-    auto& a = group.algebra;
-    const Matrix s = group.squares[0], adjoint = group.squares[1];
-    a.inner(s, u, z, false);
-    a.adjoint(adjoint, s);
-    a.combine(s, a.real(0.5), s, a.real(0.5), adjoint, a.real(0));
-    a.multiply(z, a.real(-1), u, s, a.real(1), z, false);
-  }
-
   template <class L, class Matrix>
   void move_by_adam(Group<L>& group, Matrix u, Matrix grad, Matrix average) const {
     using T = typename L::Scalar;

@@ -96,10 +96,15 @@ void derivative(Batch batch, const void* x, const void* u, const void* direction
   run(batch, 1, DerivativeJob{{x, u, direction}, result});
 }
 
+void measure(Batch batch, const void* point, const void* gradient, const void* target,
+             double* move) {
+  run(batch, 1, MeasureJob{{point, gradient, target}, move});
+}
+
 void step(Batch batch, const Step& options) { run(batch, options.parameters, StepJob{options}); }
 
 }  // namespace
 
-const Kernel kKernel{factor, derivative, finite, step};
+const Kernel kKernel{factor, derivative, measure, finite, step};
 
 }  // namespace torch_polar::cpu::TP_TARGET

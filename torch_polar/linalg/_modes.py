@@ -31,6 +31,11 @@ def memory_order(tensor: Tensor) -> list[int]:
     return [0, *sorted(range(1, len(strides)), key=lambda axis: -strides[axis])]
 
 
+def logical(tensor: Tensor, order: list[int]) -> Tensor:
+    """Undoes ``permute(order)``."""
+    return tensor.permute([order.index(axis) for axis in range(len(order))])
+
+
 def around(tensor: Tensor, axis: int) -> Tensor:
     """The tensor as (batch, what precedes the axis in memory, the axis, what follows it)."""
     order = memory_order(tensor)
@@ -65,7 +70,7 @@ def mode_product(tensor: Tensor, matrix: Tensor, axis: int) -> Tensor:
         result = result.view(before, batch, rank, after).transpose(0, 1)
     shape = [rank if other == axis else tensor.shape[other] for other in order]
     shape[0] = max(count, batch)
-    return result.reshape(shape).permute([order.index(other) for other in range(len(order))])
+    return logical(result.reshape(shape), order)
 
 
 def saving(rows: int, columns: int) -> float:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ._modes import around, memory_order
+from ._modes import around, logical, memory_order
 from ._portable import widened
 
 # Entries in a piece of a tensor that is worked on while it sits in the cache.
@@ -33,11 +33,15 @@ def energy(tensor: Tensor) -> Tensor:
 
 
 def fibre_energy(tensor: Tensor, axis: int) -> Tensor:
-    """The squared norm of each fibre of a batch of one, as (before the axis, after it)."""
+    """The squared norm of each fibre of a batch of one, with that axis kept."""
     blocks = around(tensor, axis)[0]
     if blocks.shape[2] == 1:
-        return vector_norm(as_real(blocks[..., 0]), dim=1, keepdim=True).square()
-    # torch's norm is slow across an outer axis.
-    cut = 0 if blocks.shape[0] > blocks.shape[2] // 64 else 2
-    pieces = blocks.chunk(-(-blocks.numel() // PIECE), cut)
-    return torch.cat([squares(piece).sum(1) for piece in pieces], cut // 2)
+        sums = vector_norm(as_real(blocks[..., 0]), dim=1).square()
+    else:  # torch's norm is slow across an outer axis
+        cut = 0 if blocks.shape[0] > blocks.shape[2] // 64 else 2
+        pieces = blocks.chunk(-(-blocks.numel() // PIECE), cut)
+        sums = torch.cat([squares(piece).sum(1) for piece in pieces], cut // 2)
+    order = memory_order(tensor)
+    return logical(
+        sums.view([1 if other == axis else tensor.shape[other] for other in order]), order
+    )

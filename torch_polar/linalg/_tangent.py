@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._dispatch import on_kernel
 from ._norms import as_real
 
 
@@ -32,6 +33,8 @@ def to_host(values: Tensor) -> np.ndarray:
 
 def measure(point: Tensor, gradient: Tensor, target: Tensor) -> Move:
     """Measure the move from ``point`` to ``target``. All three have shape (batch, n, r)."""
+    if on_kernel(point):
+        return Move(*torch.ops.torch_polar._measure.default(point, gradient, target).numpy().T)
     vectors = as_real(
         torch.stack([gradient, tangent(point, gradient), target - point], 1).flatten(2)
     )

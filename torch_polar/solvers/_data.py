@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg._modes import memory_order, mode_product, mode_products
+from ..linalg._modes import logical, memory_order, mode_product, mode_products
 from ..linalg._norms import PIECE, as_real, energy
 from ..linalg._tangent import to_host
 from ._slabs import Slabs, total
@@ -143,9 +143,8 @@ def _residuals(
     axis = next((axis for axis in order[1:] if slab.shape[axis] > 1), 1)
     others = {other: factor for other, factor in factors.items() if other != axis}
     # Expanding the outermost axis last gives pieces in the slab's own memory order.
-    back = [order.index(other) for other in range(len(order))]
     if axis in factors:
-        rest = mode_products(core, others).permute(order).contiguous().permute(back)
+        rest = logical(mode_products(core, others).permute(order).contiguous(), order)
     size = slab.shape[axis]
     thickness = -(-size // min(16, -(-slab.numel() // PIECE)))
     for start in range(0, size, thickness):

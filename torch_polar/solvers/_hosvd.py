@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from ..linalg._modes import memory_order, saving
+from ..linalg._modes import saving
 from ..linalg._norms import squares
 from ..linalg._portable import widened
 from ._slabs import Slabs
@@ -15,13 +15,8 @@ from ._starts import eigenvectors, leading_subspace
 
 def truncation_order(tensor: Slabs, ranks: Mapping[int, int]) -> list[int]:
     """The axes, cheapest first. The cut one comes last, when its fibres have become few."""
-    inner = memory_order(tensor.read(tensor.spans[0])) if tensor.is_whole else None
-
-    def key(axis: int) -> tuple[bool, float, int]:
-        cut = axis == tensor.axis and not tensor.is_whole
-        return cut, -saving(ranks[axis], tensor.shape[axis]), -inner.index(axis) if inner else -axis
-
-    return sorted(ranks, key=key)
+    cut = None if tensor.is_whole else tensor.axis
+    return sorted(ranks, key=lambda x: (x == cut, -saving(ranks[x], tensor.shape[x]), -x))
 
 
 def sketched_hosvd(

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ..linalg._tangent import Move, measure, to_host
-from ._objectives import Block, Objective, polar_step
+from ._objectives import Block, Objective, least_shift, polar_step
 
 
 class FixedShift:
@@ -41,7 +41,7 @@ class AdaptiveShift:
         limits = torch.finfo(point.dtype)
         shift = self.shifts.get(index, np.zeros(len(point)))
         for _ in range(60):
-            target = polar_step(point, gradient, shift + limits.tiny**0.5)
+            target = polar_step(point, gradient, shift + least_shift(point))
             move = measure(point, gradient, target)
             back = measure(target, block.gradient(target), point)
             gain = to_host(block.value(target)) - value

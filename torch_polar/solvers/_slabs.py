@@ -8,10 +8,11 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg._modes import around, mode_products, unfold
+from ..linalg._modes import mode_products, unfold
 from ..linalg._norms import fibre_energy
 from ..linalg._portable import widened
 from ._team import Team
@@ -138,9 +139,12 @@ class Slabs:
 
 
 def _sample(tensor: Tensor, axis: int, count: int) -> Tensor:
-    """Fibres drawn in proportion to their energy, so that a few large ones cannot be missed."""
+    """Fibres drawn in proportion to their energy, so that a few large ones cannot be missed.
+
+    Their choice and order do not depend on the tensor's memory order, so neither does the fit.
+    """
     if len(tensor) > 1 or tensor.numel() <= 2 * count * tensor.shape[axis]:
-        return unfold(tensor, axis)
+        return tensor.movedim(axis, 1).flatten(2)
     energies = widened(fibre_energy(tensor, axis)).flatten()
     cumulative = energies.cumsum(0)
     # One draw in each of `count` equal shares. Golden-ratio offsets keep off any period.
@@ -148,6 +152,6 @@ def _sample(tensor: Tensor, axis: int, count: int) -> Tensor:
     draws = (shares - (shares * 0.6180339887498949).frac()) * (cumulative[-1] / count)
     chosen = torch.searchsorted(cumulative, draws).clamp_max_(len(energies) - 1)
     scales = (cumulative[-1] / count / energies[chosen]).sqrt().nan_to_num(0, 0)
-    blocks = around(tensor, axis)[0]
-    fibres = blocks[chosen // blocks.shape[2], :, chosen % blocks.shape[2]]
+    moved = tensor[0].movedim(axis - 1, -1)
+    fibres = moved[tuple(map(torch.from_numpy, np.unravel_index(chosen.cpu(), moved.shape[:-1])))]
     return fibres.mul_(scales.to(tensor.dtype.to_real()).unsqueeze(1)).mT.unsqueeze(0)

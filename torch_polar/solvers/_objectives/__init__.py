@@ -3,6 +3,7 @@
 Every matrix has a leading batch axis, for several starts or for independent problems.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 
@@ -22,6 +23,11 @@ def polar_step(point: Tensor, gradient: Tensor, shift: float | np.ndarray) -> Te
     return polar_factor(torch.add(gradient, point, alpha=shift) if shift else gradient)
 
 
+def least_shift(point: Tensor) -> float:
+    """A γ that does nothing but hold still the columns whose gradient is exactly zero."""
+    return math.sqrt(torch.finfo(point.dtype).tiny)
+
+
 class Block(ABC):
     """The objective as a function h of one matrix, with the others held."""
 
@@ -38,7 +44,7 @@ class Block(ABC):
 
     def climb(self, point: Tensor, gradient: Tensor) -> Tensor:
         """A point where the convex h is no lower."""
-        raise NotImplementedError
+        return polar_step(point, gradient, least_shift(point))
 
 
 class Objective(ABC):

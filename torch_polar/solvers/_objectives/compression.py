@@ -15,7 +15,7 @@ from ...linalg._portable import widened
 from ...linalg._tangent import to_host
 from .._data import Data, cancels
 from .._slabs import Slabs
-from . import Block, Objective, polar_factor, polar_step
+from . import Block, Objective, least_shift, polar_factor, polar_step
 
 # Below this many eps of the energy, the error is lost in the rounding of V Vᴴ U ...
 _DELICATE = 1e5
@@ -144,10 +144,11 @@ class _Subspace(Block):
         if size == rank:
             return point
         total, eps = self.objective.data.energy, self.objective.eps
-        gap = total - to_host(self.value(point))
-        # A hundredth of a typical discarded eigenvalue: it slows nothing, and it holds still
+        value = to_host(self.value(point))
+        gap = total - value
+        # Far below a typical eigenvalue, kept or discarded: it slows nothing, and it holds still
         # the columns that V does not determine.
-        shift = np.maximum(gap - 16 * eps * total, 0) / (100 * size)
+        shift = np.clip(gap - 16 * eps * total, 0, value) / (100 * size) + least_shift(point)
         delicate = (gap < _DELICATE * eps * total).any()
         for step in range(self.steps):
             if not delicate:

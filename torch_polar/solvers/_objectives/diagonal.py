@@ -7,7 +7,6 @@ With one U in every mode of a symmetric A_ℓ, or as UᴴA_ℓU for a Hermitian 
 times that of one mode.
 """
 
-import math
 from collections.abc import Callable, Iterator
 
 import torch
@@ -16,7 +15,7 @@ from torch import Tensor
 from ...linalg._modes import khatri_rao
 from ...linalg._norms import squares
 from .._team import Team
-from . import Block, Objective, polar_step
+from . import Block, Objective
 
 
 def _rows(factor: Tensor) -> Tensor:
@@ -103,7 +102,3 @@ class _Fibres(Block):
         scales = self._weighted(self.diagonals(point).conj() * (2 * self.uses))
         columns = (self.fibres(point) * scales.unsqueeze(2)).sum(0)
         return self.objective.team.sum(columns.view(len(point), -1, point.shape[1]).mT)
-
-    def climb(self, point: Tensor, gradient: Tensor) -> Tensor:
-        # The shift only holds still a column whose gradient is exactly zero.
-        return polar_step(point, gradient, math.sqrt(torch.finfo(point.dtype).tiny))

@@ -1,0 +1,76 @@
+# Every target makes the virtual environment that it needs, and builds the kernel into it.
+PYTHON ?= python3
+VENV ?= .venv
+TORCH ?= torch==2.13.0
+BIN := $(VENV)/bin
+CSRC := $(shell find csrc -type f)
+NATIVE := $(CSRC) $(shell find tests -name '*.cpp' -o -name '*.h')
+# Without build isolation, which would download a second torch.
+INSTALL := $(BIN)/python -m pip install --quiet --no-build-isolation
+
+.PHONY: demo test lint sanitize cuda-check gpu-check bench clean
+
+demo: $(VENV)/.kernel
+	$(BIN)/torch-polar fit --sample indian-pines --rank 30,30,10
+
+test: $(VENV)/.test
+	$(BIN)/pytest --quiet --numprocesses auto --dist worksteal
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
+
+cuda-check: $(VENV)/.test
+	$(BIN)/python tests/cuda/check.py
+
+# Needs a GPU, and a CUDA build of torch.
+gpu-check: $(VENV)/.test $(VENV)/.bench
+	$(BIN)/pytest --quiet --device cuda
+	$(MAKE) bench BENCH_FLAGS="--device cuda"
+
+# Peers that run on NumPy get its best BLAS kernels, whatever the environment has pinned.
+bench: $(VENV)/.bench
+	for name in polar optimizer solvers tucker compression; do \
+	  env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE PYTHONPATH=examples \
+	    $(BIN)/python benchmarks/$$name.py $(BENCH_FLAGS) || exit 1; \
+	done
+
+clean:
+	rm -rf build $(VENV) *.egg-info torch_polar/*.so torch_polar/*_failure.txt
+
+$(VENV)/.torch:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet "$(TORCH)" "setuptools>=77"
+	touch $@
+
+$(VENV)/.kernel: $(VENV)/.torch pyproject.toml setup.py $(CSRC)
+	$(INSTALL) --editable .
+	touch $@
+
+# An extra's packages are installed by name, since asking for the extra would rebuild the kernel.
+EXTRA = from importlib.metadata import requires; \
+  print(*(r.split(";")[0] for r in requires("torch-polar") if r.endswith("\"$*\"")))
+
+$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(VENV)/.kernel
+	$(BIN)/python -m pip install --quiet $$($(BIN)/python -c '$(EXTRA)')
+	$(if $(filter bench,$*),$(INSTALL) --no-deps torchcrepe)
+	touch $@
+
+# The CPU kernel on ragged sizes, under the address and undefined-behaviour sanitizers.
+SANITIZE := -std=c++17 -O1 -Wall -Wextra -Werror -fno-strict-aliasing -pthread \
+  -fsanitize=address,undefined -fno-sanitize-recover=all
+TARGETS := baseline $(if $(filter x86_64 amd64,$(shell uname -m)),avx2 avx512)
+FLAGS_avx2 := -mavx2 -mfma
+FLAGS_avx512 := -mavx512f -mavx512dq -mfma
+
+sanitize: build/sanitize/ragged
+	$<
+
+build/sanitize/ragged: tests/native/ragged.cpp csrc/cpu/scratch.cpp $(TARGETS:%=build/sanitize/%.o)
+	$(CXX) $(SANITIZE) $^ -o $@
+
+build/sanitize/%.o: $(CSRC)
+	mkdir -p $(@D)
+	$(CXX) $(SANITIZE) $(FLAGS_$*) -DTP_TARGET=$* -c csrc/cpu/kernel.cpp -o $@

@@ -1,0 +1,136 @@
+"""The diagonal solvers beside tensorly, pymanopt and pyriemann, in float64.
+
+Each peer runs with its defaults. We are timed twice: until our objective first equals the peer's
+(to 1e-9) or beats it, and for a default run to stationarity. Objectives are ours over the peer's.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymanopt
+import torch
+from harness import options, race, table
+from pyriemann.geometry.ajd import rjd
+from tensorly.decomposition import parafac_power_iteration, symmetric_parafac_power_iteration
+from torch import Tensor
+
+import torch_polar as tp
+
+HEADER = ["case", "peer, ms", "to its objective", "objective", "to stationarity", "objective"]
+
+
+def orthonormal(n: int, r: int) -> Tensor:
+    return torch.linalg.qr(torch.randn(n, r)).Q
+
+
+def problem(size: int, order: int, noise: float | None, symmetric: bool) -> Tensor:
+    """Ten orthogonal terms plus that share of noise; with None, noise alone."""
+    x = torch.randn((size,) * order)
+    factors = [orthonormal(size, 10) for _ in range(order)]
+    if symmetric:
+        x = sum(x.permute(p) for p in itertools.permutations(range(order)))
+        factors = factors[:1] * order
+    if noise is None:
+        return x
+    letters = "ijkl"[:order]
+    rule = f"p,{','.join(f'{letter}p' for letter in letters)}->{letters}"
+    signal = torch.einsum(rule, torch.linspace(2, 1, 10), *factors)
+    return (signal + noise * signal.norm() / x.norm() * x).contiguous()
+
+
+def row(name: str, peer: Callable[[], float], ours: Callable[..., tp.CPFit]) -> Sequence[object]:
+    """``peer`` returns the objective that it reached."""
+    target = peer()
+    early = partial(ours, callback=lambda sweep: sweep.objective >= target * (1 - 1e-9))
+    times = race({"peer": peer, "early": early, "full": ours})
+    cells: list[object] = [name, f"{times['peer'] * 1e3:.4g}"]
+    for label, call in (("early", early), ("full", ours)):
+        reached = call().report.objective[-1] / target
+        ratio = f"{times['peer'] / times[label]:.3g}×"
+        cells += [
+            ratio if reached >= 1 - 1e-9 or label == "full" else "not reached",
+            f"{reached:.4f}",
+        ]
+    return cells
+
+
+def power_rows(device: torch.device) -> Iterator[Sequence[object]]:
+    def peer(method: Any, array: np.ndarray, starts: int) -> float:
+        np.random.seed(0)
+        return float(method(array, 1, n_repeat=starts)[0][0]) ** 2
+
+    cases = itertools.product((False, True), ((50, 3), (20, 4)), (0.5, None), (10, 100))
+    for symmetric, (size, order), noise, starts in cases:
+        x = problem(size, order, noise, symmetric)
+        method = symmetric_parafac_power_iteration if symmetric else parafac_power_iteration
+        kind = ("symmetric " if symmetric else "") + ("planted" if noise else "Gaussian")
+        yield row(
+            f"{size}{'³⁴'[order - 3]} {kind}, {starts} starts",
+            partial(peer, method, x.numpy(), starts),
+            partial(tp.rank_one, x.to(device), symmetric=symmetric, starts=starts),
+        )
+
+
+def conjugate_gradient(a: np.ndarray, start: list[np.ndarray]) -> float:
+    """pymanopt on orthogonal CP, given an analytic gradient that shares its contractions."""
+    size, rank = start[0].shape
+    manifold = pymanopt.manifolds.Product([pymanopt.manifolds.Stiefel(size, rank)] * 3)
+
+    def last(w: np.ndarray) -> np.ndarray:
+        return (a.reshape(-1, size) @ w).reshape(size, size, rank)
+
+    @pymanopt.function.numpy(manifold)
+    def cost(u: np.ndarray, v: np.ndarray, w: np.ndarray) -> float:
+        return -np.sum(np.sum(np.einsum("ijp,jp->ip", last(w), v) * u, 0) ** 2)
+
+    @pymanopt.function.numpy(manifold)
+    def gradient(u: np.ndarray, v: np.ndarray, w: np.ndarray) -> list[np.ndarray]:
+        right, left = last(w), (u.T @ a.reshape(size, -1)).reshape(rank, size, size)
+        fibres = [np.einsum("ijp,jp->ip", right, v), np.einsum("ijp,ip->jp", right, u)]
+        fibres.append(np.einsum("pjk,jp->kp", left, v))
+        return [-2 * np.sum(fibres[0] * u, 0) * fibre for fibre in fibres]
+
+    task = pymanopt.Problem(manifold, cost, euclidean_gradient=gradient)
+    return -pymanopt.optimizers.ConjugateGradient(verbosity=0).run(task, initial_point=start).cost
+
+
+def pymanopt_rows(device: torch.device) -> Iterator[Sequence[object]]:
+    """Both begin at the leading singular vectors of the unfoldings, which is not timed."""
+    for noise in (0.1, 1.0, None):
+        x = problem(60, 3, noise, False)
+        start = [torch.linalg.svd(x.movedim(i, 0).flatten(1), False).U[:, :10] for i in range(3)]
+        yield row(
+            f"60³ rank 10, {f'planted, {noise:.0%} noise' if noise else 'Gaussian'}",
+            partial(conjugate_gradient, x.numpy(), [u.contiguous().numpy() for u in start]),
+            partial(tp.orthogonal_cp, x.to(device), 10, init=start),
+        )
+
+
+def pyriemann_rows(device: torch.device) -> Iterator[Sequence[object]]:
+    def peer(array: np.ndarray) -> float:
+        return float(np.sum(np.diagonal(rjd(array)[1], axis1=1, axis2=2) ** 2))
+
+    q, noise = orthonormal(64, 64), torch.randn(100, 64, 64)
+    samples = q @ ((0.5 + torch.rand(100, 64, 1)) * torch.randn(100, 64, 512))
+    for name, x in (
+        ("commuting plus noise", q * torch.randn(100, 1, 64) @ q.T + 0.01 * (noise + noise.mT)),
+        ("sample covariances", samples @ samples.mT / 512),
+    ):
+        ours = partial(tp.joint_diagonalize, x.to(device), structure="hermitian")
+        yield row(f"100 of 64×64, {name}", partial(peer, x.numpy()), ours)
+
+
+def main() -> None:
+    sections = {"tensorly": power_rows, "pymanopt": pymanopt_rows, "pyriemann": pyriemann_rows}
+    args = options(__doc__, list(sections))
+    torch.set_default_dtype(torch.float64)
+    for name in args.sections:
+        torch.manual_seed(0)
+        table(f"beside {name}", HEADER, sections[name](args.device))
+
+
+if __name__ == "__main__":
+    main()
