@@ -28,7 +28,7 @@ STEP_CASES = {
     "4096×8×4": [(4096, 8, 4)],
 }
 RATES = [10 ** (power / 2) for power in range(-7, 3)]  # 0.0003 to 10
-CHECK_EVERY, MAX_STEPS = 5, 600
+CHECK_EVERY, MAX_STEPS, MAX_SECONDS = 5, 600, 4
 # POGO is only nearly orthogonal, and far from the manifold a loss can be lower than on it.
 FEASIBLE = 1e-3
 
@@ -164,17 +164,18 @@ def assess(matrices: list[Tensor], task: Problem) -> tuple[float, float]:
 def tune(method: Method, task: Problem) -> tuple[float, int] | None:
     """The best rate and its steps. All rates advance together until one reaches the target."""
     runs = {lr: method(task.start, lr) for lr in RATES}
+    spent = dict.fromkeys(RATES, 0.0)
     for steps, batches in zip(
         itertools.count(CHECK_EVERY, CHECK_EVERY), task.batches.split(CHECK_EVERY)
     ):
         arrived = {}
         for lr, trainer in list(runs.items()):
-            train(trainer, task, batches)
+            spent[lr] += harness.seconds(functools.partial(train, trainer, task, batches))
             loss, defect = assess(trainer[1](), task)
-            if not math.isfinite(loss):
-                del runs[lr]
-            elif loss <= task.target and defect <= FEASIBLE:
+            if loss <= task.target and defect <= FEASIBLE:
                 arrived[lr] = loss
+            elif not math.isfinite(loss) or spent[lr] > MAX_SECONDS:
+                del runs[lr]
         if arrived:
             return min(arrived, key=arrived.__getitem__), steps
     return None
@@ -206,7 +207,12 @@ def loss_rows(task: Problem) -> Iterator[list[str]]:
             lr, steps = best[name]
             yield [name, f"{lr:.2g}", str(steps), f"{1e3 * statistics.median(times[name]):.0f}"]
         else:
-            yield [name, "", missing.get(name, f"over {MAX_STEPS}"), ""]
+            yield [
+                name,
+                "",
+                "",
+                missing.get(name, f"not within {MAX_STEPS} steps and {MAX_SECONDS} s"),
+            ]
 
 
 def main() -> None:

@@ -21,6 +21,7 @@ def test_a_parameter_holds_the_polar_factor_and_leaves_its_data_alone():
     before = data.detach().clone()
     u = StiefelParameter(data)
     assert isinstance(u, geoopt.ManifoldParameter)
+    assert repr(u).startswith("Parameter on Stiefel manifold containing:\ntensor(")
     assert u.is_leaf
     assert u.requires_grad
     assert_close(u.data, torch.stack([nearest(matrix) for matrix in data]))

@@ -63,6 +63,10 @@ class StiefelParameter(geoopt.ManifoldParameter):
         manifold = Stiefel(ndim=ndim)
         return _rebuild(cls, nearest_point(data, manifold, "data"), requires_grad, ndim)
 
+    def __repr__(self) -> str:
+        values = self.data.requires_grad_(self.requires_grad)
+        return f"Parameter on {self.manifold} containing:\n{values!r}"
+
     # Copies keep every bit, where geoopt's would call the constructor and project again.
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         return _rebuild, (type(self), self.data, self.requires_grad, self.manifold.ndim)
