@@ -92,3 +92,13 @@ def test_tracing_sees_the_public_operator():
     with FakeTensorMode():
         assert tp.polar_factor(torch.empty(2, 5, 3)).shape == (2, 5, 3)
     assert tp.polar_factor(torch.empty(2, 5, 3, device="meta")).is_meta
+
+
+def test_a_dispatch_mode_changes_nothing(variant):
+    """A mode runs operators with lazy conjugation switched off."""
+    from torch.utils.flop_counter import FlopCounterMode
+
+    x, weights = torch.randn(2, 5, 3, dtype=torch.complex128)
+    with FlopCounterMode(display=False):
+        watched = gradient(tp.polar_factor, x.conj(), weights.conj())
+    torch.testing.assert_close(watched, gradient(by_svd, x.conj(), weights.conj()))

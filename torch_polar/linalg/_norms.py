@@ -21,6 +21,11 @@ def squares(x: Tensor) -> Tensor:
     return torch.addcmul(x.real.square(), x.imag, x.imag) if x.is_complex() else x.square()
 
 
+def real_dot(a: Tensor, b: Tensor) -> Tensor:
+    """Re tr(AᴴB) for each pair of small matrices, summed in double precision."""
+    return widened((a.conj() * b).real).sum((1, 2))
+
+
 def energy(tensor: Tensor) -> Tensor:
     """The squared norm of each item along axis 0, in double precision."""
     run = 512

@@ -29,15 +29,9 @@ def _register(schema: str, implementation: Callable[..., Tensor]) -> Callable[..
     return op
 
 
-def _first_derivative(x: Tensor, u: Tensor, direction: Tensor) -> Tensor:
-    if x.numel() and _dispatch.on_kernel(x):
-        return torch.ops.torch_polar._derivative.default(x, u, direction)
-    return _derivative.derivative(x, u, direction).contiguous()
-
-
 polar_factor_op = _register("polar_factor(Tensor x) -> Tensor", _dispatch.factor)
 _derivative_op = _register(
-    "_polar_derivative(Tensor x, Tensor u, Tensor direction) -> Tensor", _first_derivative
+    "_polar_derivative(Tensor x, Tensor u, Tensor direction) -> Tensor", _dispatch.derivative
 )
 
 

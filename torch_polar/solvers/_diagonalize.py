@@ -10,6 +10,7 @@ from ..linalg._norms import PIECE, energy, squares
 from ._canonical import sorted_components
 from ._data import Data, cancels
 from ._diagnose import diagnose_objective
+from ._hosvd import sketched_hosvd
 from ._inputs import as_floating, as_weights, check_shape, stacked
 from ._objectives.diagonal import Diagonal
 from ._options import Options, Shared, check_choice, plain_arithmetic
@@ -17,7 +18,7 @@ from ._ranks import check_rank
 from ._results import CPFit, rank_one_sum
 from ._slabs import total
 from ._sources import Cutter, Source
-from ._starts import checked_start, given_factors, leading_subspace, nudged, with_random_starts
+from ._starts import checked_start, given_factors, nudged, with_random_starts
 from ._sweep import solve
 from ._symmetry import check_symmetric_shape, check_symmetry
 from ._team import Team
@@ -164,9 +165,9 @@ def _fit(
         small = start is None and options.shift == "auto" and math.prod(cutter.shape) <= _SMALL
         count = _STARTS_WHEN_SMALL if small else 1
     if start is None:
-        sketches = (data.tensor.sketch(2 + mode, max(256, 16 * rank)) for mode in range(len(sizes)))
+        found = sketched_hosvd(data.tensor, {2 + i: rank for i in range(len(sizes))}, generator)[0]
         # Exact singular vectors are often a saddle, and real ones never turn complex.
-        start = nudged([leading_subspace(s, rank, generator) for s in sketches], 0.01, generator)
+        start = nudged(list(found.values()), 0.01, generator)
     start = [team.first(x) for x in with_random_starts(start, count, generator)]
     factors, report = solve(objective, start, options, lambda xs: turned([x[0] for x in xs]))
 

@@ -3,14 +3,18 @@
 import math
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..linalg._modes import saving
-from ..linalg._norms import squares
+from ..linalg._norms import energy, squares
 from ..linalg._portable import widened
+from ..linalg._tangent import to_host
+from ._objectives import polar_factor
+from ._objectives.subspace import Subspace
 from ._slabs import Slabs
-from ._starts import eigenvectors, leading_subspace
+from ._starts import eigenvectors, gaussian
 
 
 def truncation_order(tensor: Slabs, ranks: Mapping[int, int]) -> list[int]:
@@ -19,19 +23,41 @@ def truncation_order(tensor: Slabs, ranks: Mapping[int, int]) -> list[int]:
     return sorted(ranks, key=lambda x: (x == cut, -saving(ranks[x], tensor.shape[x]), -x))
 
 
+def _dominant_basis(tensor: Slabs, axis: int, width: int, generator: torch.Generator) -> Tensor:
+    """Orthonormal columns that nearly span the leading singular vectors of an unfolding."""
+    columns = tensor.sketch(axis, max(1024, 64 * width))
+    whole = to_host(energy(columns))
+    # A first few columns are plenty to start from, and cheaper to mix than all.
+    few = columns[..., :: max(1, columns.shape[2] // (8 * width))]
+    start = polar_factor(few @ gaussian((1, few.shape[2], width), few, generator))
+    gap = whole - to_host(energy(start.mH @ few)) * (columns.shape[2] / few.shape[2])
+    block = Subspace(columns, whole, gap)
+    return block.climb(start, block.gradient(start))
+
+
 def sketched_hosvd(
     tensor: Slabs, ranks: Mapping[int, int], generator: torch.Generator
-) -> tuple[dict[int, Tensor], Slabs | None]:
-    """Factors by axis, in the order of ``ranks``, and the tensor contracted with the first."""
+) -> tuple[dict[int, Tensor], Slabs | None, np.ndarray]:
+    """Truncate the axes in the order of ``ranks``.
+
+    Returns:
+        The factors, the tensor contracted with the first of them, and the energy that they keep.
+    """
     factors: dict[int, Tensor] = {}
     head = None
     for axis, rank in ranks.items():
-        columns = tensor.sketch(axis, max(512, 16 * rank))
-        factors[axis] = tensor.team.first(leading_subspace(columns, rank, generator))
+        # A few spare columns hold what the sketch ranks wrongly; the whole tensor then decides.
+        width, basis = rank + max(6, rank // 8), None
+        if tensor.shape[axis] > 1.5 * width:
+            basis = tensor.team.first(_dominant_basis(tensor, axis, width, generator))
+            tensor = tensor.contract({axis: basis.mH})
+        values, vectors = eigenvectors(tensor.gram(axis))
+        leading = tensor.team.first(vectors[..., :rank].to(tensor.dtype))
+        factors[axis] = leading if basis is None else basis @ leading
         if len(factors) < len(ranks):
-            tensor = tensor.contract({axis: factors[axis].mH})
+            tensor = tensor.contract({axis: leading.mH})
             head = tensor if head is None else head
-    return factors, head
+    return factors, head, to_host(values[:, :rank].sum(1))
 
 
 def _spectrum(tensor: Slabs, axis: int, fine: bool) -> tuple[Tensor, Tensor]:
@@ -45,10 +71,10 @@ def _spectrum(tensor: Slabs, axis: int, fine: bool) -> tuple[Tensor, Tensor]:
 
 
 def hosvd_within(
-    tensor: Slabs, axes: Sequence[int], energy: float, error: float
+    tensor: Slabs, axes: Sequence[int], whole: float, error: float
 ) -> dict[int, Tensor]:
     """Narrow factors whose fit has at most this relative error."""
-    allowed = error**2 * energy
+    allowed = error**2 * whole
     # In memory, truncate timidly at first: that leaves the search below more to choose from.
     boldness = 0.5 if tensor.is_whole else 1.0
     shape, factors = tensor.shape, {}

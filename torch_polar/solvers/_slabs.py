@@ -153,5 +153,7 @@ def _sample(tensor: Tensor, axis: int, count: int) -> Tensor:
     chosen = torch.searchsorted(cumulative, draws).clamp_max_(len(energies) - 1)
     scales = (cumulative[-1] / count / energies[chosen]).sqrt().nan_to_num(0, 0)
     moved = tensor[0].movedim(axis - 1, -1)
-    fibres = moved[tuple(map(torch.from_numpy, np.unravel_index(chosen.cpu(), moved.shape[:-1])))]
+    fibres = moved[
+        tuple(map(torch.from_numpy, np.unravel_index(chosen.numpy(force=True), moved.shape[:-1])))
+    ]
     return fibres.mul_(scales.to(tensor.dtype.to_real()).unsqueeze(1)).mT.unsqueeze(0)

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..linalg._portable import widened
 from ._inputs import as_floating
 from ._objectives import polar_factor
 
@@ -83,17 +82,3 @@ def eigenvectors(gram: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues and eigenvectors of Hermitian matrices, the largest first."""
     values, vectors = torch.linalg.eigh(-gram)
     return -values, vectors
-
-
-def leading_subspace(columns: Tensor, rank: int, generator: torch.Generator) -> Tensor:
-    """Nearly the leading left singular vectors of (batch, n, c) matrices."""
-    size = columns.shape[1]
-    width = rank + max(4, rank // 8)
-    if size <= max(32, 1.5 * width):
-        wide = widened(columns)
-        return eigenvectors(wide @ wide.mH)[1][..., :rank].to(columns.dtype)
-    # Subspace iteration on a few more columns than needed, then Rayleigh–Ritz.
-    basis = polar_factor(columns @ gaussian((1, columns.shape[2], width), columns, generator))
-    basis = polar_factor(columns @ polar_factor((basis.mH @ columns).mH))
-    small = widened(basis.mH @ columns)
-    return basis @ eigenvectors(small @ small.mH)[1][..., :rank].to(columns.dtype)

@@ -112,13 +112,15 @@ class TuckerProblem:
         ranks = dict(zip(axes, self.ranks, strict=True))
         cheapest = truncation_order(objective.tensor, ranks)
         if options.shift == "auto" and not hooi:
+            objective.gap = data.energy
             # Any order climbs. This one begins on the contraction that the start leaves behind.
             objective.order.sort(key=lambda index: -cheapest.index(axes[index]))
         if start is None:
-            found, head = sketched_hosvd(
+            found, head, kept = sketched_hosvd(
                 objective.tensor, {axis: ranks[axis] for axis in cheapest}, self.generator
             )
             start = [found[axis] for axis in axes]
+            objective.gap = None if objective.gap is None else data.energy - kept
             if head is not None:
                 objective.head = axes.index(cheapest[0]), found[cheapest[0]], head
             del head

@@ -17,10 +17,11 @@ from .._team import Team
 
 def polar_step(point: Tensor, gradient: Tensor, shift: float | np.ndarray) -> Tensor:
     """The paper's step, U ← polar_factor(∇h(U) + γU), with one γ or one for each batch item."""
-    if isinstance(shift, np.ndarray):
+    if isinstance(shift, np.ndarray) and len(shift) > 1:
         shifts = torch.as_tensor(shift[:, None, None], dtype=point.dtype, device=point.device)
         return polar_factor(torch.addcmul(gradient, shifts, point))
-    return polar_factor(torch.add(gradient, point, alpha=shift) if shift else gradient)
+    gamma = shift.item() if isinstance(shift, np.ndarray) else shift
+    return polar_factor(torch.add(gradient, point, alpha=gamma))
 
 
 def least_shift(point: Tensor) -> float:

@@ -1,7 +1,7 @@
 """Simultaneous compression: f = Σ_ℓ ‖A_ℓ ×₁ U₁ᴴ ⋯ ×_d U_dᴴ‖², the energy of the Tucker cores.
 
-With V the mode's unfolding of A contracted with every other factor, h(U) = ‖UᴴV‖² and
-∇h(U) = 2 V Vᴴ U. A set of tensors is one tensor with a mode that has no factor.
+One block is h(U) = ‖UᴴV‖², where V unfolds A contracted with every other factor. A set of tensors
+is one tensor with a mode that has no factor.
 """
 
 from collections.abc import Iterator, Sequence
@@ -10,16 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...linalg._norms import as_real, energy
-from ...linalg._portable import widened
+from ...linalg._norms import energy
 from ...linalg._tangent import to_host
 from .._data import Data, cancels
 from .._slabs import Slabs
-from . import Block, Objective, least_shift, polar_factor, polar_step
+from . import Block, Objective
+from .subspace import SingularVectors, Subspace
 
-# Below this many eps of the energy, the error is lost in the rounding of V Vᴴ U ...
-_DELICATE = 1e5
-# ... and below this many, in that of ‖A‖² − f.
+# Below this many eps of the energy, rounding in ‖A‖² − f hides a sweep's progress.
 _CANCELLED = 1e4
 
 
@@ -44,6 +42,8 @@ class Compression(Objective):
         self.eps = torch.finfo(self.tensor.dtype).eps
         self.head: tuple[int, Tensor, Slabs] | None = None
         """A contraction of the tensor with one factor, left over from the start."""
+        self.gap: np.ndarray | None = None
+        """The squared error as last seen, while blocks take several steps each."""
         self._leaf: tuple[int, Slabs, list[Tensor]] | None = None
         self._exact: tuple[list[Tensor], Tensor, np.ndarray] | None = None
 
@@ -56,8 +56,11 @@ class Compression(Objective):
         """A dimension tree: each half of the modes is updated on the other half's contraction."""
         if len(indices) == 1:
             self._leaf = indices[0], part, list(factors)
-            kind = _SingularVectors if self.hooi else _Subspace
-            yield indices[0], kind(self, part, self.axes[indices[0]], factors[indices[0]].shape[2])
+            axis = self.axes[indices[0]]
+            squared = part.spread_along_other(axis)
+            matrix = part.gram(axis) if squared else part.unfolded(axis)
+            kind = SingularVectors if self.hooi else Subspace
+            yield indices[0], kind(matrix, self.data.energy, self.gap, squared)
             return
         first, second = indices[: (len(indices) + 1) // 2], indices[(len(indices) + 1) // 2 :]
         for kept, other in ((first, second), (second, first)):
@@ -94,6 +97,7 @@ class Compression(Objective):
     def loss(self, value: np.ndarray, factors: list[Tensor] | None) -> np.ndarray:
         """The squared error. With a mask, this also fills the missing entries from the fit."""
         gap = self.data.energy - value
+        self.gap = None if self.gap is None else gap
         if self.data.mask is None and (gap >= _CANCELLED * self.eps * self.data.energy).all():
             return gap
         if factors is None:
@@ -105,70 +109,3 @@ class Compression(Objective):
             self.tensor = self.data.filled(*model)
             value[:] = self.data.energy - residual
         return np.where(residual > (8 * self.eps) ** 2 * self.data.energy, residual, 0)
-
-
-class _Subspace(Block):
-    """h(U) = ‖UᴴV‖², held as V or as V Vᴴ."""
-
-    convex = True
-    steps = 3
-
-    def __init__(self, objective: Compression, part: Slabs, axis: int, rank: int) -> None:
-        self.objective, self.part, self.axis = objective, part, axis
-        self.fibres = None if part.spread_along_other(axis) else part.unfolded(axis)
-        self.gram = part.gram(axis) if self.fibres is None else None
-        self.last: tuple[Tensor, Tensor] | None = None
-
-    def _image(self, point: Tensor) -> Tensor:
-        """VᴴU, or V Vᴴ U if that is all there is."""
-        if self.last is None or self.last[0] is not point:
-            if self.fibres is not None:
-                self.last = point, (point.mH @ self.fibres).mH
-            else:
-                assert self.gram is not None
-                self.last = point, self.gram @ point.to(self.gram.dtype)
-        return self.last[1]
-
-    def value(self, point: Tensor) -> Tensor:
-        if self.fibres is not None:
-            return energy(self._image(point).mH)
-        return (as_real(widened(point)) * as_real(self._image(point))).sum((1, 2))
-
-    def gradient(self, point: Tensor) -> Tensor:
-        image = self._image(point)
-        return 2 * (image.to(point.dtype) if self.fibres is None else self.fibres @ image)
-
-    def climb(self, point: Tensor, gradient: Tensor) -> Tensor:
-        """Several polar steps, since V cost far more than a step does."""
-        size, rank = point.shape[1:]
-        if size == rank:
-            return point
-        total, eps = self.objective.data.energy, self.objective.eps
-        value = to_host(self.value(point))
-        gap = total - value
-        # Far below a typical eigenvalue, kept or discarded: it slows nothing, and it holds still
-        # the columns that V does not determine.
-        shift = np.clip(gap - 16 * eps * total, 0, value) / (100 * size) + least_shift(point)
-        delicate = (gap < _DELICATE * eps * total).any()
-        for step in range(self.steps):
-            if not delicate:
-                point = polar_step(point, self.gradient(point) if step else gradient, shift)
-            elif self.fibres is None:
-                image = self._image(point)
-                point = polar_step(point.to(image.dtype), image, shift).to(point.dtype)
-            else:
-                # This spans what the gradient spans, without squaring V's condition number.
-                direction = self.fibres @ polar_factor(self._image(point))
-                point = polar_step(point, direction, np.sqrt(shift / 100))
-        return point
-
-
-class _SingularVectors(_Subspace):
-    """HOOI's block: the exact maximiser of h."""
-
-    def climb(self, point: Tensor, gradient: Tensor) -> Tensor:
-        matrix = self.gram if self.fibres is None else self.fibres
-        assert matrix is not None
-        rank = point.shape[2]
-        vectors = torch.linalg.svd(matrix, full_matrices=matrix.shape[2] < rank).U
-        return vectors[..., :rank].to(point.dtype)
