@@ -15,7 +15,7 @@ from ._surgery import factorized_type
 from ._whitening import Whitening, damped_root
 
 _MOST_FEATURES = 2048  # a regression costs the cube of this
-_SOLVER = {"tol": 1e-4}  # further digits change no accuracy
+_SOLVER = {"tol": 1e-4}  # tighter than the solver's default, as a layer is fitted once
 
 
 def fit_layer(dense: Any, layout: TuckerLayout, record: Record | None) -> FactorizedLayer:
