@@ -35,9 +35,9 @@ def main() -> None:
     small = torch.randn(5, 5, 5, dtype=torch.complex128)
     for axes, rank in zip(top, [(1, 1, 2), (3, 3, 3)], strict=True):
         for (name, report), style in zip(
-            run(small, rank, 40).items(), ["-", "--", ":"], strict=True
+            run(small, rank, 100).items(), ["-", "--", ":"], strict=True
         ):
-            axes.plot(range(1, 41), report.objective, style, label=name)
+            axes.plot(range(1, 101), report.objective, style, label=name)
             print(f"5×5×5 at {rank}, {name}: objective {report.objective[-1]:.6f}")
         axes.set(title=f"5×5×5 at rank {rank}", xlabel="sweep", ylabel="objective")
 

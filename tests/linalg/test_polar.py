@@ -141,3 +141,8 @@ def test_autocast_changes_nothing(variant, device):
 def test_bad_input_is_named(x, message):
     with pytest.raises((TypeError, ValueError), match=message):
         tp.polar_factor(x)
+
+
+def test_long_sums_of_equal_terms(variant):
+    x = torch.full((700, 300), 0.1, dtype=torch.float64)
+    assert_contract(x, tp.polar_factor(x))

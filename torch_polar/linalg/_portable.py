@@ -32,14 +32,27 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
     return a.mH @ b
 
 
+def _reflect(x: Tensor) -> Tensor:
+    """An irregular reflection of the columns and of the rows, which is its own inverse.
+
+    Rounding adds up in LAPACK's long sums of equal terms, and this leaves no two terms equal.
+    """
+    for _ in range(2):
+        normal = torch.arange(1, x.shape[-2] + 1, device=x.device).to(x.dtype).square().sin()
+        normal = (normal / normal.abs().square().sum().sqrt()).unsqueeze(1)
+        x = (x - 2 * normal * (normal * x).sum(-2, keepdim=True)).mT
+    return x
+
+
 def polar_factor(x: Tensor) -> Tensor:
     """U Vᴴ from an SVD of each non-empty matrix, polished by one Newton–Schulz step."""
     if x.shape[-2] < x.shape[-1]:
         return polar_factor(x.mT).mT.contiguous()
     with torch.autocast(x.device.type, enabled=False):
         scaled, finite = normalized(widened(x))
-        left, _, right = torch.linalg.svd(scaled, full_matrices=False)
-        u = left @ right
+        mix = _reflect if scaled.dtype == x.dtype and x.shape[-2] > 128 else lambda y: y
+        left, _, right = torch.linalg.svd(mix(scaled), full_matrices=False)
+        u = mix(left @ right)
         u = 1.5 * u - 0.5 * u @ inner(u, u)
     return torch.where(finite, u, torch.nan).to(x.dtype).contiguous()
 

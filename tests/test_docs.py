@@ -1,0 +1,40 @@
+"""The code in the README and the docs runs, and their links lead somewhere."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import torch_polar as tp
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
+def test_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(code_of(page)), str(page), "exec"), {"__name__": "__main__"})
+
+
+def test_links_exist():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https?:|#)([^)#\s]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs/api.md").read_text()
+    for module in (tp, tp.nn, tp.io):
+        for name in module.__all__:
+            assert getattr(module, name) is not None
+            assert re.search(rf"`(\w+\.)*{name}\b", reference), name
+
+
+def test_no_layer_leaks_a_name():
+    for layer in (tp.linalg, tp.geometry, tp.optim, tp.solvers, tp.nn, tp.io):
+        assert {name for name in vars(layer) if name[0] != "_"} == set(layer.__all__)
