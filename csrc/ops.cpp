@@ -79,9 +79,9 @@ void check_alike(const Tensor& x, const Tensor& model) {
 
 Tensor dense(const Tensor& x) { return x.is_contiguous() ? x : torch::stable::contiguous(x); }
 
-Tensor factor(const Tensor& input) {
+Tensor factor(const Tensor& input, bool insist) {
   const Tensor x = dense(input), u = torch::stable::empty_like(x);
-  kernel().factor(batch_of(x), x.const_data_ptr(), u.mutable_data_ptr());
+  kernel().factor(batch_of(x), x.const_data_ptr(), u.mutable_data_ptr(), insist);
   return u;
 }
 
@@ -152,7 +152,7 @@ std::vector<int64_t> stiefel_step(std::vector<Tensor> points, std::vector<Tensor
 STABLE_TORCH_LIBRARY_FRAGMENT(torch_polar, m) {
   m.def("_instruction_sets() -> str");
   m.def("_select(int index) -> int");
-  m.def("_factor(Tensor x) -> Tensor");
+  m.def("_factor(Tensor x, bool insist) -> Tensor");
   m.def("_derivative(Tensor x, Tensor u, Tensor direction) -> Tensor");
   m.def("_measure(Tensor point, Tensor gradient, Tensor target) -> Tensor");
   m.def(

@@ -12,7 +12,7 @@
 //   top(A)              the first n rows of A, sharing its storage
 //
 //   inner(C, A, B, hermitian)            C = AᴴB, with rounding that does not grow with the rows
-//   multiply(C, α, A, B, β, D, hermitian)   C = αAB + βD. C may be D, but not A or B.
+//   multiply(C, α, A, B, β, D, symmetry)   C = αAB + βD. C may be D, but not A or B.
 //   multiply(C, A, B)                    C = AB
 //   combine(C, α, A, β, B, γ)            C = αA + βB + γI. C may be A or B.
 //   identity(C)                          C = I
@@ -28,7 +28,8 @@
 //   column_norm2(A)     the largest squared norm of a column
 //   deviation(A, c)     an upper bound on the spectral norm of the Hermitian A − cI
 //
-// `hermitian` and `upper` promise that the result has that form; a backend may ignore them.
+// `hermitian` and `upper` promise that the result has that form, and a `symmetry` of ±1 that
+// Cᴴ = ±C. A backend may ignore them.
 #pragma once
 
 #ifdef __CUDACC__

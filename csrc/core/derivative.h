@@ -29,10 +29,10 @@ class Derivative : public Polar<Algebra> {
     const Real shift = invert_hermitian(h_inverse, mean) * mean;
     a.combine(h, c(1), h, c(0), h, shift);
     const Matrix omega = sylvester(a.sqrt(a.sqrt(a.norm2(h)) / a.sqrt(a.norm2(h_inverse))), b);
-    if (square) return a.multiply(x, scale, u, omega, c(0), u, false);
-    a.multiply(omega, c(-1), b, h_inverse, c(1), omega, false);
+    if (square) return a.multiply(x, scale, u, omega, c(0), u, 0);
+    a.multiply(omega, c(-1), b, h_inverse, c(1), omega, 0);
     a.multiply(x, d, h_inverse);
-    a.multiply(x, scale, u, omega, scale, x, false);
+    a.multiply(x, scale, u, omega, scale, x, 0);
   }
 
  private:
@@ -54,14 +54,14 @@ class Derivative : public Polar<Algebra> {
     a.adjoint(omega, b);
     a.combine(omega, 2 * p, b, -2 * p, omega, c(0));
     a.multiply(t, power, omega);
-    a.multiply(omega, t, power);
+    a.multiply(omega, c(1), t, power, c(0), t, -1);
     a.combine(power, -2 * p, power, c(0), power, c(1));
     for (int step = 0; step < 64; ++step) {
       a.multiply(t, power, omega);
-      a.multiply(omega, c(1), t, power, c(1), omega, false);
+      a.multiply(omega, c(1), t, power, c(1), omega, -1);
       // What is left of the sum is at most ‖A‖⁴ of the whole.
       const Real norm = a.deviation(power, c(0));
-      if (a.all(!(norm * norm * norm * norm > 8 * Base::eps))) break;
+      if (a.all(!(norm * norm * norm * norm > 32 * Base::eps))) break;
       a.inner(next, power, power, true);
       Base::swap(power, next);
     }

@@ -49,13 +49,17 @@ class Polar {
   }
 
   // x ← its polar factor. x is normalized; it trades storage with `spare`, of the same shape.
-  TP_SHARED void factor(Matrix& x, Matrix& spare) {
+  // Unless told to `insist`, gives up on an ill-conditioned x and returns false.
+  TP_SHARED bool factor(Matrix& x, Matrix& spare, bool insist = true) {
     Spectrum spectrum = measure(x);
-    if (a.all(spectrum.spread <= kSeriesReach)) return apply_series(x, spare, spectrum);
+    if (a.all(spectrum.spread <= kSeriesReach)) {
+      apply_series(x, spare, spectrum);
+      return true;
+    }
 
     int round = 0;
     for (;; ++round) {
-      const Factored f = factorize(spectrum.mean);
+      const Factored f = factorize(spectrum.mean, insist ? 16 : 0);
       if (round == 0) {
         a.combine(r, c(1), z, c(0), z, c(0));
       } else {
@@ -64,6 +68,7 @@ class Polar {
       }
       const auto safe = spectrum.mean * f.inverse_norm2 <= safe_condition2();
       if (a.all((f.shift == 0) & safe) || round == kRounds) break;
+      if (!insist) return false;
       if (!a.all(f.shift == 0)) perturb(x, f.shift > 0 ? a.sqrt(spectrum.mean) : c(0), round);
       a.solve(x, z, false);
       spectrum = measure(x);
@@ -75,6 +80,7 @@ class Polar {
     swap(x, spare);
     // This is how far w magnifies the rounding in the Gram matrix.
     if (!a.all(longest2 * a.column_norm2(w) <= kSafeGrowth)) iterate(x, spare, c(0));
+    return true;
   }
 
  protected:
@@ -87,7 +93,7 @@ class Polar {
 
   // z ← the Cholesky factor of `gram` + shift·I, and `inverse` ← z⁻¹. The shift is zero unless
   // rounding has swamped the smallest eigenvalue.
-  TP_SHARED Factored factorize(Real mean) {
+  TP_SHARED Factored factorize(Real mean, int retries = 16) {
     const Real noise = 4 * eps * a.sqrt(c(a.n));
     Real shift = c(0);
     for (int attempt = 0;; ++attempt) {
@@ -96,7 +102,7 @@ class Polar {
       invert(inverse, z);
       const Real norm2 = a.norm2(inverse);
       const auto sound = mean * norm2 * (shift > 0 ? shift / Scalar(4 * a.n) : noise) <= 1;
-      if (a.all(sound) || attempt == 16) return {shift, norm2};
+      if (a.all(sound) || attempt == retries) return {shift, norm2};
       shift = sound ? shift : max(noise, 4 * shift);
     }
   }
@@ -127,7 +133,7 @@ class Polar {
 
   // A bound on c² = ‖R‖²‖R⁻¹‖²/n. Rounding in the Gram matrix leaves a residual of about
   // c/2 eps, and multiplying by an explicit R⁻¹ one of about c/√n eps.
-  TP_SHARED Real safe_condition2() const { return min(c(64 * a.n), max(c(1600), c(2 * a.n))); }
+  TP_SHARED Real safe_condition2() const { return min(c(64 * a.n), max(c(1600), c(3 * a.n))); }
 
   // The eigenvalues of a Gram matrix lie within mean·(1 ± spread).
   struct Spectrum {
@@ -180,12 +186,12 @@ class Polar {
       a.combine(w, c(coefficient(k)), t, c(coefficient(k - 1)), e, c(coefficient(k - 2)));
       for (k -= 4; k >= 0; k -= 2) {
         a.combine(v, c(coefficient(k + 1)), e, c(0), e, c(coefficient(k)));
-        a.multiply(v, c(1), w, t, c(1), v, true);
+        a.multiply(v, c(1), w, t, c(1), v, 1);
         swap(v, w);
       }
     }
     const Real scale = 1 / a.sqrt(spectrum.mean);
-    a.multiply(spare, scale, x, w, scale, x, false);
+    a.multiply(spare, scale, x, w, scale, x, 0);
     swap(x, spare);
   }
 
@@ -201,7 +207,7 @@ class Polar {
       // backward stability. 1.55 keeps it above 0.46. With no bound at all, do not stretch.
       const Real best = min(a.sqrt(3 / (1 + ratio + ratio * ratio)), c(1.55));
       const Real stretch = ratio > 0 ? best : c(1), scale = stretch / a.sqrt(high);
-      a.multiply(spare, scale * scale * scale / -2, x, gram, scale * Scalar(1.5), x, false);
+      a.multiply(spare, scale * scale * scale / -2, x, gram, scale * Scalar(1.5), x, 0);
       swap(x, spare);
       const Real least = stretch * ratio, image = least * (3 - least * least) / 2;
       low = image * image;

@@ -36,8 +36,11 @@ class Algebra : public Products<L> {
   TP_INLINE void for_packs(int64_t rows, F f) const {
     split(this->parts_for(4 * rows * stride), rows,
           [f, step = stride, width = packs * kParts](int, int64_t begin, int64_t end) {
-            for (int64_t at = begin * step; at < end * step; at += step) {
-              for (int p = 0; p < width; ++p) f(at + p);
+            const F own = f;  // a copy, which the stores cannot alias
+            const int64_t run = step == width ? (end - begin) * step : width;
+            const int64_t stop = end * step, next = max(run, step);
+            for (int64_t at = begin * step; at < stop; at += next) {
+              for (int64_t p = 0; p < run; ++p) own(at + p);
             }
           });
   }
@@ -80,7 +83,7 @@ class Algebra : public Products<L> {
       const Pack* row = this->row(a, i);
       for (int p = 0; p < packs * kParts; ++p) most = max(most, Bits(S::abs(row[p])));
     }
-    if (!L::kLanes) most = S::reduce(most, Larger{}) - Bits{};
+    if (!L::kLanes || this->is_split(a)) most = S::reduce(most, Larger{}) - Bits{};
     const Real size = per_matrix(Pack(most), [](Pack p, Pack) { return p; });
     return size + size * 0;
   }
@@ -99,6 +102,7 @@ class Algebra : public Products<L> {
       for (int p = 0; p < packs * kParts; ++p) row += this->row(a, i)[p] * this->row(b, i)[p];
       sum += row;
     }
+    if (this->is_split(a)) return real(S::reduce(sum, Sum{}));
     return per_matrix(sum, Sum{});
   }
 

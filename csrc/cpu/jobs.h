@@ -3,6 +3,7 @@
 
 #include "../core/derivative.h"
 #include "algebra.h"
+#include "transfer.h"
 
 namespace torch_polar::cpu::TP_TARGET {
 
@@ -14,6 +15,7 @@ struct Group {
   Algebra<L> algebra;
   Matrix squares[core::kSquares], tall[4];
   int64_t per_tensor;  // matrices in each tensor
+  int64_t length;      // of their long side
   bool wide;
   int64_t first;
   int count;
@@ -26,10 +28,10 @@ struct Group {
     Element* matrices[L::kMatrices];
     int64_t tensor = first / per_tensor, index = first % per_tensor;
     for (int i = 0; i < count; ++i) {
-      matrices[i] = static_cast<Element*>(tensors[tensor]) + index * a.rows * algebra.n * L::kParts;
+      matrices[i] = static_cast<Element*>(tensors[tensor]) + index * length * algebra.n * L::kParts;
       if (++index == per_tensor) index = 0, ++tensor;
     }
-    algebra.transfer(a, matrices, count, wide);
+    Transfer<L, Element>{algebra, a, length, wide}(matrices, count);
   }
   void load(Matrix a, const void* const* tensors) const { transfer(a, tensors); }
   void store(Matrix a, void* const* tensors) const { transfer(a, tensors); }
@@ -41,14 +43,14 @@ struct Group {
     a.inner(s, u, z, false);
     a.adjoint(adjoint, s);
     a.combine(s, a.real(0.5), s, a.real(0.5), adjoint, a.real(0));
-    a.multiply(z, a.real(-1), u, s, a.real(1), z, false);
+    a.multiply(z, a.real(-1), u, s, a.real(1), z, 0);
   }
 
-  // tall[0] ← its polar factor, or NaN if it is not finite. Overwrites tall[1].
-  void factor() {
+  // tall[0] ← its polar factor, or NaN if it is not finite or was given up. Overwrites tall[1].
+  void factor(bool insist = true) {
     core::Polar polar(algebra, squares);
-    const auto scale = polar.normalize(tall[0]);
-    polar.factor(tall[0], tall[1]);
+    auto scale = polar.normalize(tall[0]);
+    if (!polar.factor(tall[0], tall[1], insist)) scale *= typename L::Scalar(__builtin_nan(""));
     if (algebra.all(scale == scale)) return;
     const auto zero = algebra.real(0);
     algebra.combine(tall[0], scale == scale ? zero + 1 : scale, tall[0], zero, tall[0], zero);
@@ -59,11 +61,12 @@ struct FactorJob {
   static constexpr int kTall = 2;
   const void* x;
   void* u;
+  bool insist;
 
   template <class L>
   void operator()(Group<L>& group) const {
     group.load(group.tall[0], &x);
-    group.factor();
+    group.factor(insist);
     group.store(group.tall[0], &u);
   }
 };

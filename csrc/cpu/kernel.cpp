@@ -6,10 +6,11 @@ namespace {
 
 // Runs the job on groups [begin, end) of the `total` matrices, with `threads` on each group.
 template <class L, class Job>
-void run_groups(Batch batch, int64_t total, int64_t begin, int64_t end, int threads,
+void run_groups(Batch batch, int64_t total, bool stacked, int64_t begin, int64_t end, int threads,
                 const Job& job) {
-  const int64_t m = max(batch.rows, batch.columns), n = min(batch.rows, batch.columns);
-  const L layout(int(n), threads);
+  const int64_t length = max(batch.rows, batch.columns), n = min(batch.rows, batch.columns);
+  const int64_t m = stacked ? ceil_div(length, L::kWidth) : length;
+  const L layout(int(n), threads, stacked);
   const int64_t own = threads * Algebra<L>::kSquaresPerThread * n;
   const Scratch scratch((own + core::kSquares * n + Job::kTall * m) * layout.stride * kBytes);
   auto* next = static_cast<typename L::Pack*>(scratch.data);
@@ -17,45 +18,52 @@ void run_groups(Batch batch, int64_t total, int64_t begin, int64_t end, int thre
     next += rows * layout.stride;
     return typename L::Matrix{next - rows * layout.stride, rows};
   };
-  Group<L> group{{layout, take(own).data}, {}, {}, batch.count, batch.rows < batch.columns, 0, 0};
+  const bool wide = batch.rows < batch.columns;
+  Group<L> group{{layout, take(own).data}, {}, {}, batch.count, length, wide, 0, 0};
   for (auto& square : group.squares) square = take(n);
   for (int i = 0; i < Job::kTall; ++i) group.tall[i] = take(m);
+  const int64_t size = stacked ? 1 : L::kMatrices;
   for (int64_t i = begin; i < end; ++i) {
-    group.first = i * L::kMatrices;
-    group.count = int(min<int64_t>(L::kMatrices, total - group.first));
+    group.first = i * size;
+    group.count = int(min(size, total - group.first));
     job(group);
   }
 }
 
 template <class L, class Job>
-void run_layout(Batch batch, int64_t total, const Job& job) {
-  const int64_t groups = ceil_div(total, L::kMatrices), n = min(batch.rows, batch.columns);
-  const int64_t work =
-      (batch.rows + batch.columns + 8 * n) * n * ceil_div(n, L::kColumns) * L::kParts * L::kParts;
-  const int threads = host::threads();
-  if (groups * (work + 500) < 2 * kWorkPerThread) {
-    return run_groups<L>(batch, total, 0, groups, 1, job);
-  }
+void run_layout(Batch batch, int64_t total, bool stacked, const Job& job) {
+  const int64_t groups = stacked ? total : ceil_div(total, L::kMatrices);
+  const int64_t n = min(batch.rows, batch.columns);
+  const int64_t m = max(batch.rows, batch.columns) / (stacked ? L::kWidth : 1);
+  const int64_t work = (m + 9 * n) * n * ceil_div(n, L::kColumns) * L::kParts * L::kParts;
+  const auto on = [&](int threads) {
+    return [&, threads](int64_t begin, int64_t end) {
+      run_groups<L>(batch, total, stacked, begin, end, threads, job);
+    };
+  };
+  if (groups * (work + 500) < 2 * kWorkPerThread) return on(1)(0, groups);
   // Whole groups for each thread while that keeps most of them busy, then all on each group.
+  const int threads = host::threads();
   const int64_t left = groups % threads;
-  const bool share = !L::kLanes && 2 * left <= threads && work > 20 * kWorkPerThread;
+  const bool share = 2 * left <= threads && work > 20 * kWorkPerThread;
   const int64_t whole = share ? groups - left : groups;
-  auto task = [&](int64_t begin, int64_t end) { run_groups<L>(batch, total, begin, end, 1, job); };
-  if (whole > 0) parallel(whole, task);
-  if (whole < groups) run_groups<L>(batch, total, whole, groups, threads, job);
+  if (whole > 0) parallel(whole, on(1));
+  if (whole < groups) on(threads)(whole, groups);
 }
 
 template <class T, bool kComplex, class Job>
 void run_dtype(Batch batch, int64_t total, const Job& job) {
   constexpr int kWidth = Simd<T>::kWidth;
-  // Lanes waste nothing on padding, but a group must be mostly full and fit the nearer caches.
-  const int64_t n = min(batch.rows, batch.columns);
-  const int64_t bytes = batch.rows * batch.columns * kBytes * (kComplex ? 2 : 1);
+  // Lanes waste nothing on padding, but a group must be mostly full and fit the second cache.
+  const int64_t n = min(batch.rows, batch.columns), m = max(batch.rows, batch.columns);
+  const int64_t bytes = (Job::kTall * m + 6 * n) * n * kBytes * (kComplex ? 2 : 1);
   const bool padded = 4 * n <= 3 * ceil_div(n, kWidth) * kWidth;
-  if (total * 2 >= max<int64_t>(n, 4) && bytes <= 128 << 10 && (n <= 8 || (n <= 12 && padded))) {
-    return run_layout<Layout<T, kComplex, true>>(batch, total, job);
+  const bool batched = total * 2 >= max<int64_t>(n, 4) && n <= 24 && bytes <= 512 << 10;
+  const bool stacked = n <= 12 && padded && m >= 32 * kWidth;
+  if (stacked || batched) {
+    return run_layout<Layout<T, kComplex, true>>(batch, total, stacked, job);
   }
-  run_layout<Layout<T, kComplex, false>>(batch, total, job);
+  run_layout<Layout<T, kComplex, false>>(batch, total, false, job);
 }
 
 template <class Job>
@@ -90,7 +98,9 @@ bool finite(Batch batch, const void* x) {
   return single ? all_finite<float>(x, count) : all_finite<double>(x, count);
 }
 
-void factor(Batch batch, const void* x, void* u) { run(batch, 1, FactorJob{x, u}); }
+void factor(Batch batch, const void* x, void* u, bool insist) {
+  run(batch, 1, FactorJob{x, u, insist});
+}
 
 void derivative(Batch batch, const void* x, const void* u, const void* direction, void* result) {
   run(batch, 1, DerivativeJob{{x, u, direction}, result});

@@ -29,7 +29,8 @@ struct Step {
 };
 
 struct Kernel {
-  void (*factor)(Batch, const void* x, void* u);
+  // Unless told to `insist`, leaves NaN for an ill-conditioned matrix.
+  void (*factor)(Batch, const void* x, void* u, bool insist);
   void (*derivative)(Batch, const void* x, const void* u, const void* direction, void* result);
   // Five numbers for each matrix: see Move in torch_polar/linalg/_tangent.py.
   void (*measure)(Batch, const void* point, const void* gradient, const void* target, double* move);

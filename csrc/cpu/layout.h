@@ -1,7 +1,8 @@
-// How the kernel lays matrices out in vectors, and how they get there from a tensor and back.
+// How the kernel lays matrices out in vectors.
 //
 // A row is a run of packs of real parts, then a run of imaginary parts. There are two layouts:
-//   lanes     a pack holds one entry of several matrices: for batches of small matrices;
+//   lanes     a pack holds one entry of several matrices: for batches of small matrices.
+//             They may also be the row blocks of one tall and narrow matrix, which is "stacked";
 //   columns   a pack holds neighbouring entries of one row, and the last is padded with zeros.
 // Every loop is written once, over rows and packs, and serves both.
 #pragma once
@@ -83,12 +84,18 @@ struct Layout {
   const int64_t stride;  // of rows, in packs
   const int threads;     // that may share the work on one matrix
 
-  Layout(int columns, int thread_count)
+  const bool stacked;
+
+  Layout(int columns, int thread_count, bool is_stacked)
       : n(columns),
         packs(int(ceil_div(n, kColumns))),
         // Rows a large power of two apart would compete for a few sets of the cache.
         stride(packs * kParts + (packs * kParts * kBytes % 512 == 0)),
-        threads(thread_count) {}
+        threads(thread_count),
+        stacked(is_stacked) {}
+
+  // Whether the lanes of `a` are parts of one matrix. Those of an n×n matrix are then copies.
+  TP_INLINE bool is_split(Matrix a) const { return kLanes && stacked && a.rows > n; }
 
   int parts_for(int64_t work) const {
     return threads == 1 ? 1 : int(max<int64_t>(1, min<int64_t>(threads, work / kWorkPerThread)));
@@ -119,26 +126,6 @@ struct Layout {
     return kLanes ? S::splat(T(p)) : S::iota() + T(p * kColumns);
   }
 
-  // Up to kWidth consecutive numbers of a tensor.
-  static TP_INLINE Entry read(const T* from, int64_t count) {
-    if constexpr (kComplex) {
-      const Pack a = S::load(from, 2 * count);
-      const Pack b = 2 * count > kWidth ? S::load(from + kWidth, 2 * count - kWidth) : Pack{};
-      return {S::template unzip<0>(a, b), S::template unzip<1>(a, b)};
-    } else {
-      return {S::load(from, count)};
-    }
-  }
-  static TP_INLINE void write(T* to, int64_t count, const Entry& e) {
-    if constexpr (kComplex) {
-      S::store(to, 2 * count, S::template zip<0>(e.part[0], e.part[1]));
-      if (2 * count <= kWidth) return;
-      S::store(to + kWidth, 2 * count - kWidth, S::template zip<1>(e.part[0], e.part[1]));
-    } else {
-      S::store(to, count, e.part[0]);
-    }
-  }
-
   // Passes source(0), source(1), ... through a transpose, to sink(0, ·), sink(1, ·), ...
   template <class Source, class Sink>
   static TP_INLINE void transpose(int64_t sources, Source source, int64_t sinks, Sink sink) {
@@ -152,57 +139,6 @@ struct Layout {
       Entry e;
       TP_UNROLL for (int c = 0; c < kParts; ++c) e.part[c] = block[c][i];
       if (i < sinks) sink(i, e);
-    }
-  }
-
-  // Copies between `a` and `count` matrices of tensors, which are transposed if `wide`: into `a`
-  // if the tensors are const, else out of it. Lanes beyond `count` repeat the last matrix.
-  template <class Element>
-  void transfer(Matrix a, Element* const* tensors, int count, bool wide) const {
-    constexpr bool kIn = std::is_const_v<Element>;
-    // `outer` runs of `inner` numbers in the tensors become `inner` packs, and back.
-    const auto exchange = [&](int64_t outer, auto run, int64_t inner, auto pack) {
-      if constexpr (kIn) {
-        transpose(
-            outer, [&](int i) { return read(run(i), inner); }, inner,
-            [&](int i, const Entry& e) { put(pack(i), e); });
-      } else {
-        transpose(
-            inner, [&](int i) { return get(pack(i)); }, outer,
-            [&](int i, const Entry& e) { write(run(i), inner, e); });
-      }
-    };
-    if constexpr (kLanes) {
-      const int64_t size = a.rows * n, length = wide ? a.rows : n;
-      const int64_t along = wide ? stride : 1, across = wide ? 1 : stride;
-      int64_t line = 0, place = 0;
-      for (int64_t first = 0; first < size; first += kWidth) {
-        int64_t offsets[kWidth];
-        for (int64_t& offset : offsets) {
-          offset = line * across + place * along;
-          if (++place == length) place = 0, ++line;
-        }
-        exchange(
-            kIn ? kWidth : count,
-            [&](int lane) { return tensors[min(lane, count - 1)] + first * kParts; }, size - first,
-            [&](int i) { return a.data + offsets[i]; });
-      }
-    } else {
-      split(parts_for(4 * a.rows * stride), a.rows, [&](int, int64_t begin, int64_t end) {
-        for (int64_t i = begin; i < end; i += wide ? kWidth : 1) {
-          for (int p = 0, j = 0; p < packs; ++p, j += kWidth) {
-            if (wide) {
-              exchange(
-                  n - j, [&](int k) { return tensors[0] + ((j + k) * a.rows + i) * kParts; },
-                  end - i, [&](int k) { return row(a, i + k) + p; });
-            } else if constexpr (kIn) {
-              put(row(a, i) + p, read(tensors[0] + (i * n + j) * kParts, n - j));
-            } else {
-              write(tensors[0] + (i * n + j) * kParts, n - j, get(row(a, i) + p));
-            }
-          }
-        }
-      });
     }
   }
 };

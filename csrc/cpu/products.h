@@ -21,8 +21,9 @@ class Products : public L {
 
   Products(const L& layout, Pack* working_space) : L(layout), space(working_space) {}
 
-  void multiply(Matrix c, Real alpha, Matrix a, Matrix b, Real beta, Matrix d, bool hermitian) {
-    product(c, a, b, {S::splat(alpha), S::splat(beta), d.data, hermitian});
+  void multiply(Matrix c, Real alpha, Matrix a, Matrix b, Real beta, Matrix d, int symmetry) {
+    product(c, a, b, {S::splat(alpha), S::splat(beta), d.data, symmetry != 0});
+    if (symmetry) reflect(c, c, true, Scalar(symmetry));
   }
   void multiply(Matrix c, Matrix a, Matrix b) { product(c, a, b, {one(), Pack{}, nullptr, false}); }
 
@@ -36,10 +37,17 @@ class Products : public L {
       const Pack* sum = square(part, 0).data;
       for_result(hermitian, [&](int64_t at) { c.data[at] += sum[at]; });
     }
-    if (hermitian) reflect(c, c, true);
+    if constexpr (L::kLanes) {
+      if (this->is_split(a)) {
+        for_result(hermitian, [&](int64_t at) {
+          c.data[at] = S::splat(S::reduce(c.data[at], [](Pack p, Pack q) { return p + q; }));
+        });
+      }
+    }
+    if (hermitian) reflect(c, c, true, 1);
   }
 
-  void adjoint(Matrix c, Matrix a) { reflect(c, a, false); }
+  void adjoint(Matrix c, Matrix a) { reflect(c, a, false, 1); }
 
   void cholesky(Matrix r) {
     for (int first = 0; first < n; first += kRows) {
@@ -119,10 +127,14 @@ class Products : public L {
   // sum += Σ_k a(i, k)·b(k, p). Row i of A starts at a[i], and k advances it by `step`.
   template <bool kConjugate, int kTileRows, int kTilePacks>
   TP_INLINE void accumulate(Entry (&sum)[kTileRows][kTilePacks], const Real* (&a)[kTileRows],
-                            int64_t step, const Pack* b, int64_t terms) const {
-    for (int64_t k = 0, at = 0; k < terms; ++k, at += step, b += stride) {
+                            int64_t step, const Pack* b, int64_t b_step, int b_parts,
+                            int64_t terms) const {
+    for (int64_t k = 0, at = 0; k < terms; ++k, at += step, b += b_step) {
+      asm("" : "+r"(at));  // or the compiler keeps an offset for each row, and spills them
       Entry right[kTilePacks];
-      TP_UNROLL for (int p = 0; p < kTilePacks; ++p) right[p] = this->get(b + p);
+      TP_UNROLL for (int p = 0; p < kTilePacks; ++p) {
+        TP_UNROLL for (int c = 0; c < kParts; ++c) right[p].part[c] = b[c * b_parts + p];
+      }
       TP_UNROLL for (int i = 0; i < kTileRows; ++i) {
         const Entry left = this->broadcast(a[i] + at);
         TP_UNROLL for (int p = 0; p < kTilePacks; ++p) {
@@ -145,6 +157,18 @@ class Products : public L {
     constexpr int kTileRows = !L::kLanes && kTilePacks * kParts * 16 <= kRegisters ? 8 : kRows;
     const L layout = *this;  // a local copy, which the stores below cannot alias
     const Update u = update;
+    const Pack* right = layout.row(b, k) + p;
+    int64_t right_step = layout.stride;
+    int right_parts = layout.packs;
+    // Rows of B that lie far apart would each need a page of their own in the TLB.
+    Pack packed[L::kLanes ? 1 : kRun * kTilePacks * kParts];
+    if (!L::kLanes && right_step * kBytes > 1100 && end - i >= 32) {
+      for (int64_t row = 0; row < terms * kParts; ++row) {
+        const Pack* from = right + row / kParts * right_step + row % kParts * right_parts;
+        TP_UNROLL for (int q = 0; q < kTilePacks; ++q) packed[row * kTilePacks + q] = from[q];
+      }
+      right = packed, right_step = kTilePacks * kParts, right_parts = kTilePacks;
+    }
     for (; i < end; i += kTileRows) {
       const Real* left[kTileRows];
       Entry sum[kTileRows][kTilePacks];
@@ -153,8 +177,8 @@ class Products : public L {
         left[r] = kAdjoint ? layout.cells(a, k) + at : layout.cells(a, at) + k;
         TP_UNROLL for (int q = 0; q < kTilePacks; ++q) sum[r][q] = Entry{};
       }
-      accumulate<kAdjoint>(sum, left, kAdjoint ? stride * kColumns : 1, layout.row(b, k) + p,
-                           terms);
+      accumulate<kAdjoint>(sum, left, kAdjoint ? stride * kColumns : 1, right, right_step,
+                           right_parts, terms);
       TP_UNROLL for (int r = 0; r < kTileRows; ++r) {
         if (i + r >= end) break;
         const int64_t at = (i + r) * layout.stride + p;
@@ -178,7 +202,9 @@ class Products : public L {
         for (int64_t i = begin, next; i < end; i = next) {
           const int start = update.hermitian ? max(p, int(i / kColumns)) : p;
           if (start >= stop) break;
-          next = update.hermitian ? min(end, ceil_div((start + 1) * kColumns, kBand) * kBand) : end;
+          // Above the diagonal the whole panel is wanted; on it, one band of rows at a time.
+          const int64_t edge = max<int64_t>(p * kColumns, ceil_div(i + 1, kBand) * kBand);
+          next = update.hermitian ? min(end, ceil_div(edge, kBand) * kBand) : end;
           panel<kAdjoint>(c, a, b, i, next, start, stop - start, k, terms, update);
         }
       }
@@ -191,14 +217,13 @@ class Products : public L {
     constexpr int64_t kBlock = 128;  // rows of A and C that stay in the second cache
     const int parts = this->parts_for(work(a.rows));
     // The rows of a triangle differ in length, so each thread takes every `parts`-th block.
-    const int64_t block = update.hermitian && parts > 1 ? 32 : kBlock;
+    const int64_t block = update.hermitian && parts > 1 ? (n > 128 ? 64 : 32) : kBlock;
     split(parts, a.rows, [&](int part, int64_t begin, int64_t end) {
       if (update.hermitian) begin = part * block, end = a.rows;
       for (int64_t i = begin; i < end; i += update.hermitian ? parts * block : block) {
         tiles<false>(c, a, b, i, min(i + block, end), 0, n, update);
       }
     });
-    if (update.hermitian) reflect(c, c, true);
   }
 
   // Calls f with the offset of each pack that a product fills.
@@ -229,12 +254,12 @@ class Products : public L {
     }
   }
 
-  // C = Aᴴ, or only its packs left of the diagonal's.
-  void reflect(Matrix c, Matrix a, bool lower) const {
+  // C = sign·Aᴴ, or only its packs left of the diagonal's.
+  void reflect(Matrix c, Matrix a, bool lower, Scalar sign) const {
     const L layout = *this;
-    const auto conjugate = [](Entry e) {
+    const auto conjugate = [sign](Entry e) {
       if (L::kComplex) e.part[kParts - 1] = -e.part[kParts - 1];
-      return e;
+      return e * S::splat(sign);
     };
     for (int p = 0; p < layout.packs; ++p) {
       for (int q = 0; q < (lower ? p : layout.packs); ++q) {
@@ -261,7 +286,7 @@ class Products : public L {
       left[i] = this->cells(x, at) + known;
       sum[i][0] = this->get(this->row(x, at) + p) * -one();
     }
-    accumulate<false>(sum, left, 1, this->row(r, known) + p, first - known);
+    accumulate<false>(sum, left, 1, this->row(r, known) + p, stride, packs, first - known);
     TP_UNROLL for (int j = 0; j < kColumns - 1; ++j) {
       if (first + j < known || first + j + 1 >= n) continue;
       const Entry step = this->get(this->row(steps, first + j));

@@ -67,7 +67,7 @@ class Algebra {
   }
 
   __device__ __noinline__ void multiply(Matrix c, Real alpha, Matrix a, Matrix b, Real beta,
-                                        Matrix d, bool /*hermitian*/) const {
+                                        Matrix d, int /*symmetry*/) const {
     each(c.rows, [&](int i, int j) {
       E sum{};
 #pragma unroll 4

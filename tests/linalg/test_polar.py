@@ -15,7 +15,7 @@ SHAPES = [(19, 1, 1), (35, 3, 3), (19, 13, 7), (19, 5, 9), (1, 8, 4), (3, 17, 17
 
 
 @every_dtype
-@pytest.mark.parametrize("shape", [*SHAPES, (1, 1100, 5)])
+@pytest.mark.parametrize("shape", [*SHAPES, (1, 1100, 5), (2, 3, 530)])
 def test_accuracy_contract(variant, device, dtype, shape):
     for name, x in families(*shape, dtype).items():
         assert_contract(x, tp.polar_factor(x.to(device)), name)
@@ -23,7 +23,7 @@ def test_accuracy_contract(variant, device, dtype, shape):
 
 @pytest.mark.parametrize(
     ("dtype", "shape"),
-    [(torch.float32, (512, 512)), (torch.complex128, (300, 130)), (torch.complex64, (140, 400))],
+    [(torch.float32, (512, 512)), (torch.complex128, (400, 180)), (torch.complex64, (140, 400))],
 )
 def test_accuracy_contract_on_large_matrices(device, dtype, shape):
     for name, x in families(1, *shape, dtype).items():

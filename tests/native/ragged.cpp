@@ -42,7 +42,7 @@ bool exercise(const Kernel& kernel, Batch batch, int parts, bool deficient) {
   if (!deficient) std::reverse_copy(d.begin(), d.end(), x.begin());
   std::vector<double> moves(size_t(5 * batch.count));
 
-  kernel.factor(batch, x.data(), u.data());
+  kernel.factor(batch, x.data(), u.data(), true);
   const bool factored = is_plausible(u, batch);
   kernel.derivative(batch, x.data(), u.data(), d.data(), result.data());
   kernel.measure(batch, u.data(), d.data(), x.data(), moves.data());
@@ -57,8 +57,9 @@ bool exercise(const Kernel& kernel, Batch batch, int parts, bool deficient) {
 
 int main() {
   using namespace torch_polar::cpu;
-  const int64_t shapes[][3] = {{1, 1, 1}, {37, 1, 5},  {35, 3, 3},  {19, 13, 7},   {21, 5, 11},
-                               {1, 7, 3}, {2, 17, 17}, {3, 33, 70}, {1, 2051, 19}, {1, 67, 131}};
+  const int64_t shapes[][3] = {{1, 1, 1},     {37, 1, 5},   {35, 3, 3},   {19, 13, 7},
+                               {21, 5, 11},   {1, 7, 3},    {2, 17, 17},  {3, 33, 70},
+                               {1, 2051, 19}, {1, 67, 131}, {1, 1030, 3}, {2, 2, 777}};
   int passed = 0, failed = 0;
   for (const Variant& variant : supported_variants()) {
     for (const auto& [count, rows, columns] : shapes) {

@@ -1,5 +1,7 @@
 """The polar factor in plain PyTorch, for any device and any size."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -16,11 +18,10 @@ def normalized(x: Tensor) -> tuple[Tensor, Tensor]:
     The others become zero, because LAPACK fails a whole batch for one NaN.
     """
     parts = torch.view_as_real(x.resolve_conj()).flatten(-2) if x.is_complex() else x
-    peak = parts.abs().amax((-2, -1), keepdim=True)
+    peak = parts.amax((-2, -1), keepdim=True).maximum(-parts.amin((-2, -1), keepdim=True))
     finite = peak.isfinite()
-    return torch.where(
-        finite, x * peak.clamp_min(torch.finfo(x.dtype).tiny).reciprocal(), 0
-    ), finite
+    scaled = x * peak.clamp_min(torch.finfo(x.dtype).tiny).reciprocal()
+    return scaled if finite.all() else torch.where(finite, scaled, 0), finite
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
@@ -32,29 +33,42 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
     return a.mH @ b
 
 
-def _reflect(x: Tensor) -> Tensor:
-    """An irregular reflection of the columns and of the rows, which is its own inverse.
+def irregular(size: int, like: Tensor) -> Tensor:
+    """A fixed vector with no pattern to it."""
+    return torch.arange(1, size + 1, device=like.device).float().square().sin().to(like.dtype)
+
+
+def _reflect(x: Tensor, axis: int) -> Tensor:
+    """In place, a reflection along axis -1 or -2. It is its own inverse.
 
     Rounding adds up in LAPACK's long sums of equal terms, and this leaves no two terms equal.
     """
-    for _ in range(2):
-        normal = torch.arange(1, x.shape[-2] + 1, device=x.device).to(x.dtype).square().sin()
-        normal = (normal / normal.abs().square().sum().sqrt()).unsqueeze(1)
-        x = (x - 2 * normal * (normal * x).sum(-2, keepdim=True)).mT
-    return x
+    normal = irregular(x.shape[axis], x).unsqueeze(1)
+    row = (normal.mT * (-2 / normal.square().sum())).expand(len(x), 1, -1)
+    column = normal.expand(len(x), -1, 1)
+    return x.baddbmm_(x @ column, row) if axis == -1 else x.baddbmm_(column, row @ x)
+
+
+def by_svd(x: Tensor, polish: bool = False) -> Tensor:
+    """U Vᴴ from an SVD of each non-empty matrix, in its own precision.
+
+    A Newton–Schulz step follows if asked, or if rank deficiency has cost the SVD orthogonality.
+    """
+    if x.shape[-2] < x.shape[-1]:
+        return by_svd(x.mT, polish).mT.contiguous()
+    with torch.autocast(x.device.type, enabled=False):
+        scaled, finite = normalized(x.reshape(-1, *x.shape[-2:]))
+        axes = [axis for axis in (-2, -1) if x.shape[axis] > 128]
+        left, values, right = torch.linalg.svd(reduce(_reflect, axes, scaled), full_matrices=False)
+        u = reduce(_reflect, axes, left @ right)
+        if polish or (values[:, -1] <= 8 * torch.finfo(x.dtype).eps * values[:, 0]).any():
+            u = 1.5 * u - 0.5 * u @ inner(u, u)
+    return (u if finite.all() else u.masked_fill_(~finite, torch.nan)).view(x.shape)
 
 
 def polar_factor(x: Tensor) -> Tensor:
-    """U Vᴴ from an SVD of each non-empty matrix, polished by one Newton–Schulz step."""
-    if x.shape[-2] < x.shape[-1]:
-        return polar_factor(x.mT).mT.contiguous()
-    with torch.autocast(x.device.type, enabled=False):
-        scaled, finite = normalized(widened(x))
-        mix = _reflect if scaled.dtype == x.dtype and x.shape[-2] > 128 else lambda y: y
-        left, _, right = torch.linalg.svd(mix(scaled), full_matrices=False)
-        u = mix(left @ right)
-        u = 1.5 * u - 0.5 * u @ inner(u, u)
-    return torch.where(finite, u, torch.nan).to(x.dtype).contiguous()
+    """The polar factor of each non-empty matrix, trusting no device's SVD to the last digit."""
+    return by_svd(widened(x), polish=True).to(x.dtype)
 
 
 def sylvester(h: Tensor, c: Tensor) -> Tensor:

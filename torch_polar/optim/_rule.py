@@ -40,7 +40,7 @@ def apply(
     Returns:
         The indices left untouched because their gradient is not finite.
     """
-    if not _dispatch.on_kernel(points[0].view(-1, rule.rows, rule.columns)):
+    if not _dispatch.on_kernel(points[0]):
         return portable(points, grads, averages, squares, rule)
     skipped = torch.ops.torch_polar._stiefel_step.default(points, grads, averages, squares, *rule)
     torch.autograd.graph.increment_version(points)

@@ -62,11 +62,15 @@ def _leave_flat_start(
     return _choose(better, nearby, factors) if better.any() else None
 
 
+def unbatched(factors: list[Tensor]) -> list[Tensor]:
+    return [factor[0] for factor in factors]
+
+
 def solve(
     objective: Objective,
     start: list[Tensor],
     options: Options,
-    present: Callable[[list[Tensor]], list[Tensor]] = lambda factors: [x[0] for x in factors],
+    present: Callable[[list[Tensor]], list[Tensor]] = unbatched,
 ) -> tuple[list[Tensor], Report]:
     """Sweep until a reason to stop. Returns the best start, or all independent problems.
 

@@ -81,15 +81,15 @@ class Subspace(Block):
             return point
 
         pull = previous = self._image(point) if self.squared else gradient / 2
-        point = point.to(pull.dtype)
+        point, rounding = point.to(pull.dtype), 8 * torch.finfo(pull.dtype).eps * value
         for step in range(_MOST_STEPS):
             ahead = torch.lerp(previous, pull, 1 + step / (step + 1.5)) if step else pull
             trial = polar_step(point, ahead, shift)
             gain = to_host(self.value(trial)) - value
-            if step and (gain < 0).any():
+            if step and (gain < -rounding).any():
                 break
             point, value = trial, value + gain
-            if (gain <= np.maximum(0.03 * (value - first), 1e-5 * gap)).all():
+            if (gain <= np.maximum(0.03 * (value - first), 1e-5 * gap + rounding)).all():
                 break
             previous, pull = pull, self._half_gradient(point)
         return point.to(dtype)
