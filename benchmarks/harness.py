@@ -32,14 +32,21 @@ def seconds(call: Callable[[], object], repeats: int = 1) -> float:
     return (time.perf_counter() - start) / repeats
 
 
-def race(calls: Mapping[str, Callable[[], object]], rounds: int = 5) -> dict[str, float]:
-    """Median seconds of each call. They take turns, so a slow spell of the machine hits all."""
+def race(
+    calls: Mapping[str, Callable[[], object]], rounds: int = 5, pause: float = 0
+) -> dict[str, float]:
+    """Median seconds of each call. They take turns, so a slow spell of the machine hits all.
+
+    NumPy's threads and torch's spin for a while after a call, and would slow each other down.
+    Where both take part, ``pause`` lets them fall asleep, and each turn is as long as the pause.
+    """
     warm = {name: seconds(call) for name, call in calls.items()}
     times: dict[str, list[float]] = {name: [] for name in calls}
     for turn in range(rounds):
         for name, call in calls.items():
             if turn == 0 or times[name][0] < 1:  # a call of seconds needs no median
-                times[name].append(seconds(call, max(1, int(0.02 / warm[name]))))
+                time.sleep(pause)
+                times[name].append(seconds(call, max(1, int(max(0.02, pause) / warm[name]))))
     return {name: statistics.median(values) for name, values in times.items()}
 
 

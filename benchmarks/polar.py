@@ -87,7 +87,7 @@ def compare(
     times, errors = [], []
     for dtype in DTYPES:
         x = make(shape, dtype).to(device)
-        times.append(race({name: partial(method, x) for name, method in methods.items()}))
+        times.append(race({name: partial(method, x) for name, method in methods.items()}, 3))
         errors.append({name: error(x, method(x)) for name, method in methods.items()})
     ratios = {name: [t[name] / t["ours"] for t in times] for name in methods}
     row: list[object] = ["×".join(map(str, shape)), f"{times[0]['ours'] * 1e3:.3g}"]

@@ -45,7 +45,7 @@ def row(name: str, peer: Callable[[], float], ours: Callable[..., tp.CPFit]) -> 
     """``peer`` returns the objective that it reached."""
     target = peer()
     early = partial(ours, callback=lambda sweep: sweep.objective >= target * (1 - 1e-9))
-    times = race({"peer": peer, "early": early, "full": ours})
+    times = race({"peer": peer, "early": early, "full": ours}, rounds=3, pause=0.15)
     cells: list[object] = [name, f"{times['peer'] * 1e3:.4g}"]
     for label, call in (("early", early), ("full", ours)):
         reached = call().report.objective[-1] / target

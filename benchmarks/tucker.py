@@ -132,7 +132,9 @@ def speed_rows(cases: Iterator[Case], device: torch.device) -> Iterator[Sequence
         flat = flat.reshape(len(flat), -1)
         matrix = flat.new_ones(min(case.rank), len(flat))
         contenders = {name: calls[name] for name in (*close, DEFAULT) if once[name] < 2}
-        times = once | race({**contenders, "ours": ours, "floor": partial(torch.mm, matrix, flat)})
+        times = once | race(
+            {**contenders, "ours": ours, "floor": partial(torch.mm, matrix, flat)}, pause=0.15
+        )
         fastest, fit = min(close, key=times.get), ours()
         to_default.append(times[DEFAULT] / times["ours"])
         to_fastest.append(times[fastest] / times["ours"])

@@ -3,6 +3,7 @@
 Axis 0 of every tensor and matrix here is a batch. A batch of one is shared by all.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
@@ -36,12 +37,10 @@ def logical(tensor: Tensor, order: list[int]) -> Tensor:
     return tensor.permute([order.index(axis) for axis in range(len(order))])
 
 
-def around(tensor: Tensor, axis: int) -> Tensor:
+def around(tensor: Tensor, axis: int, order: list[int] | None = None) -> Tensor:
     """The tensor as (batch, what precedes the axis in memory, the axis, what follows it)."""
-    order = memory_order(tensor)
-    shape, before = tensor.shape, 1
-    for other in order[1 : order.index(axis)]:
-        before *= shape[other]
+    order, shape = order or memory_order(tensor), tensor.shape
+    before = math.prod(shape[other] for other in order[1 : order.index(axis)])
     return tensor.permute(order).reshape(shape[0], before, shape[axis], -1)
 
 
@@ -52,25 +51,36 @@ def unfold(tensor: Tensor, axis: int) -> Tensor:
 
 def mode_product(tensor: Tensor, matrix: Tensor, axis: int) -> Tensor:
     """``tensor`` with each fibre along ``axis`` multiplied by the (batch, r, n) ``matrix``."""
-    order, blocks = memory_order(tensor), around(tensor, axis)
-    count, before, _, after = blocks.shape
+    order = memory_order(tensor)
+    blocks = around(tensor, axis, order)
+    count, before, size, after = blocks.shape
     batch, rank, _ = matrix.shape
-    if count > 1 or before == 1 or after == 1:
-        fibres = blocks.transpose(1, 2).flatten(2)
-        if count > 1:
-            result = matrix @ fibres
-        else:
-            with _torch_backend():
-                result = mode_dot(fibres[0], matrix.flatten(0, 1), 0)
-        order.remove(axis)
-        order.insert(1, axis)
-    else:
+    if count > 1 or batch > 1:
+        result = matrix @ blocks.transpose(1, 2).flatten(2)
+        order.insert(1, order.pop(order.index(axis)))
+    elif before > 1 and after > 1:
         # tensorly would copy the tensor to unfold a middle mode.
-        result = torch.bmm(matrix.flatten(0, 1).expand(before, -1, -1), blocks[0])
-        result = result.view(before, batch, rank, after).transpose(0, 1)
+        result = torch.bmm(matrix.expand(before, -1, -1), blocks[0])
+    else:
+        with _torch_backend():
+            if after > 1:
+                result = mode_dot(blocks.view(size, after), matrix[0], 0)
+            else:  # with the roles swapped, BLAS streams the tensor at twice the speed
+                result = mode_dot(matrix[0].mT, blocks.view(before, size), 0)
     shape = [rank if other == axis else tensor.shape[other] for other in order]
     shape[0] = max(count, batch)
     return logical(result.reshape(shape), order)
+
+
+def outer_square(matrix: Tensor) -> Tensor:
+    """V Vᴴ. torch has no Hermitian product, so a large one is built from its upper blocks."""
+    half = matrix.shape[1] // 2
+    if half < 96:
+        return matrix @ matrix.mH
+    top, bottom = matrix[:, :half], matrix[:, half:]
+    corner = top @ bottom.mH
+    rows = [outer_square(top), corner], [corner.mH, outer_square(bottom)]
+    return torch.cat([torch.cat(row, 2) for row in rows], 1)
 
 
 def saving(rows: int, columns: int) -> float:
@@ -80,7 +90,9 @@ def saving(rows: int, columns: int) -> float:
 
 def mode_products(tensor: Tensor, matrices: Mapping[int, Tensor]) -> Tensor:
     """One mode product for each axis in ``matrices``."""
-    for axis in sorted(matrices, key=lambda axis: -saving(*matrices[axis].shape[1:])):
+    # Between equals the inner axis goes first, since it is read with the shorter strides.
+    strides = tensor.stride()
+    for axis in sorted(matrices, key=lambda x: (-saving(*matrices[x].shape[1:]), strides[x])):
         tensor = mode_product(tensor, matrices[axis], axis)
     return tensor
 

@@ -9,7 +9,9 @@ from torch.nn.functional import pad
 
 def widened(x: Tensor) -> Tensor:
     """``x`` in double precision, which neither autocast nor TF32 lowers. MPS has none."""
-    return x if x.device.type == "mps" else x.to(torch.promote_types(x.dtype, torch.float64))
+    if x.dtype in (torch.float64, torch.complex128) or x.is_mps:
+        return x
+    return x.to(torch.complex128 if x.is_complex() else torch.float64)
 
 
 def normalized(x: Tensor) -> tuple[Tensor, Tensor]:

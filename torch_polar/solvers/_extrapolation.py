@@ -36,13 +36,17 @@ class Extrapolation:
         self.ends: list[Tensor] = []
         self.moves: list[Tensor] = []
         self.age = np.zeros(batch, dtype=int)  # how many of those each start may use
+        self.step = np.full(batch, np.inf)
 
     def forget(self, starts: np.ndarray) -> None:
         """These starts were sent back to their last point."""
         self.age[starts] = -1
 
-    def guess(self, begin: list[Tensor], end: list[Tensor]) -> list[Tensor]:
-        """Where to begin the next sweep, after one from ``begin`` to ``end``."""
+    def guess(self, begin: list[Tensor], end: list[Tensor], step: np.ndarray) -> list[Tensor]:
+        """Where to begin the next sweep, after a ``step`` from ``begin`` to ``end``."""
+        brisk, self.step = (step <= self.step / 3).all(), step
+        if brisk and not self.ends:  # sweeps this good need no help
+            return end
         self.ends = [*self.ends[1 - self.depth :], _flatten(end)]
         self.moves = [*self.moves[1 - self.depth :], self.ends[-1] - _flatten(begin)]
         self.age += 1

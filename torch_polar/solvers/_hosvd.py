@@ -48,7 +48,9 @@ def sketched_hosvd(
     for axis, rank in ranks.items():
         # A few spare columns hold what the sketch ranks wrongly; the whole tensor then decides.
         width, basis = rank + max(6, rank // 8), None
-        if tensor.shape[axis] > 1.5 * width:
+        size = tensor.shape[axis]
+        cheap = size <= 64 and size * math.prod(tensor.shape) <= 1 << 25
+        if size > 1.5 * width and not cheap:
             basis = tensor.team.first(_dominant_basis(tensor, axis, width, generator))
             tensor = tensor.contract({axis: basis.mH})
         values, vectors = eigenvectors(tensor.gram(axis))

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg._modes import mode_products, unfold
+from ..linalg._modes import mode_products, outer_square, unfold
 from ..linalg._norms import fibre_energy
 from ..linalg._portable import widened
 from ._team import Team
@@ -119,7 +119,7 @@ class Slabs:
         slabs = (slab for _, slab in self) if spread else [self.dense()]
         run = max(256, (1 << 20) // self.shape[axis])  # columns widened at a time
         pieces = (widened(piece) for slab in slabs for piece in unfold(slab, axis).split(run, 2))
-        gram = total(piece @ piece.mH for piece in pieces)
+        gram = total(map(outer_square, pieces))
         return self.team.sum(gram) if spread else gram
 
     def sketch(self, axis: int, count: int) -> Tensor:

@@ -118,7 +118,7 @@ def solve(
             if number == 1 and (nearby := _leave_flat_start(objective, end, now, options)):
                 reason, begin = None, nearby
             elif reason is None:
-                begin = end if extrapolation is None else extrapolation.guess(begin, end)
+                begin = end if extrapolation is None else extrapolation.guess(begin, end, now.step)
 
             with objective.team.together():
                 stop = False

@@ -100,5 +100,6 @@ class _Fibres(Block):
 
     def gradient(self, point: Tensor) -> Tensor:
         scales = self._weighted(self.diagonals(point).conj() * (2 * self.uses))
-        columns = (self.fibres(point) * scales.unsqueeze(2)).sum(0)
+        terms = self.fibres(point) * scales.unsqueeze(2)
+        columns = terms if len(terms) == 1 else terms.sum(0)
         return self.objective.team.sum(columns.view(len(point), -1, point.shape[1]).mT)

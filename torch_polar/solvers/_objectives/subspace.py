@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...linalg._modes import outer_square
 from ...linalg._norms import energy, real_dot
 from ...linalg._portable import widened
 from ...linalg._tangent import to_host
@@ -40,7 +41,7 @@ class Subspace(Block):
             return
         matrix = self.matrix if self._resolves(gap, self.matrix.dtype) else widened(self.matrix)
         if self._resolves(gap, matrix.dtype):
-            self.matrix, self.squared = matrix @ matrix.mH, True
+            self.matrix, self.squared = outer_square(matrix), True
 
     def _image(self, point: Tensor) -> Tensor:
         """UᴴV, or V Vᴴ U if ``squared``."""
