@@ -75,7 +75,7 @@ def mode_product(tensor: Tensor, matrix: Tensor, axis: int) -> Tensor:
 def outer_square(matrix: Tensor) -> Tensor:
     """V Vᴴ. torch has no Hermitian product, so a large one is built from its upper blocks."""
     half = matrix.shape[1] // 2
-    if half < 96:
+    if half < 96 or matrix.shape[2] < 1024:
         return matrix @ matrix.mH
     top, bottom = matrix[:, :half], matrix[:, half:]
     corner = top @ bottom.mH

@@ -22,8 +22,8 @@ def squares(x: Tensor) -> Tensor:
 
 
 def real_dot(a: Tensor, b: Tensor) -> Tensor:
-    """Re tr(AᴴB) for each pair of small matrices, summed in double precision."""
-    return widened((a.conj() * b).real).sum((1, 2))
+    """Re tr(AᴴB) for each pair of small matrices. The last sum is in double precision."""
+    return widened((a.conj() * b).real.sum(1)).sum(1)
 
 
 def energy(tensor: Tensor) -> Tensor:

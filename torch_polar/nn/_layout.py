@@ -164,7 +164,9 @@ class TuckerLayout:
 
     def _solve(self, tensor: Tensor, options: dict[str, Any]) -> tuple[Tensor, Sequence[Tensor]]:
         ranks = [self.ranks[mode] for mode in self.modes]
-        fit = solvers.tucker(tensor, ranks, modes=self.modes, **options)
+        # A last twentieth of a percent of a weight's error changes no accuracy.
+        defaults: dict[str, Any] = {} if "gtol" in options else {"tol": 1e-3}
+        fit = solvers.tucker(tensor, ranks, modes=self.modes, **defaults | options)
         return fit.core, fit.factors
 
     def _per_group(self, values: tuple[int, ...]) -> tuple[int, ...]:

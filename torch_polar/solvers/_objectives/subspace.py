@@ -34,10 +34,10 @@ class Subspace(Block):
     def _resolves(self, gap: np.ndarray, dtype: torch.dtype) -> bool:
         return bool((gap >= _DELICATE * torch.finfo(dtype).eps * self.energy).all())
 
-    def _square_if_cheaper(self, rank: int) -> None:
-        gap, self.gap = self.gap, None
+    def _square_if_cheaper(self, rank: int, gap: np.ndarray) -> None:
+        self.gap = None  # decided once
         size, columns = self.matrix.shape[1:]
-        if self.squared or gap is None or size > min(6 * rank, columns):
+        if self.squared or size > min(6 * rank, columns):
             return
         matrix = self.matrix if self._resolves(gap, self.matrix.dtype) else widened(self.matrix)
         if self._resolves(gap, matrix.dtype):
@@ -46,8 +46,9 @@ class Subspace(Block):
     def _image(self, point: Tensor) -> Tensor:
         """UᴴV, or V Vᴴ U if ``squared``."""
         if self._last is None or self._last[0] is not point:
-            self._square_if_cheaper(point.shape[2])
-            u = point.to(self.matrix.dtype)
+            if self.gap is not None:
+                self._square_if_cheaper(point.shape[2], self.gap)
+            u = point if point.dtype == self.matrix.dtype else point.to(self.matrix.dtype)
             self._last = point, self.matrix @ u if self.squared else u.mH @ self.matrix
         return self._last[1]
 
