@@ -3,8 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
-CSRC := $(shell find csrc -type f)
-NATIVE := $(CSRC) $(shell find tests -name '*.cpp' -o -name '*.h')
+NATIVE := $(shell find csrc tests -name '*.cpp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
+CSRC := $(filter csrc/%,$(NATIVE))
 # Without build isolation, which would download a second torch.
 INSTALL := $(BIN)/python -m pip install --quiet --no-build-isolation
 
