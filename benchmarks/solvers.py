@@ -5,6 +5,8 @@ Each peer runs with its defaults. We are timed twice: until our objective first 
 """
 
 import itertools
+import multiprocessing
+import resource
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -123,13 +125,31 @@ def pyriemann_rows(device: torch.device) -> Iterator[Sequence[object]]:
         yield row(f"100 of 64×64, {name}", partial(peer, x.numpy()), ours)
 
 
+def growth_of_a_fit(size: int, rank: int) -> int:
+    """Bytes by which one orthogonal CP fit raises the process's peak memory."""
+    tp.orthogonal_cp(torch.randn(70, 70, 70).double(), rank, tol=0.1)  # loads the libraries
+    x = torch.randn((size,) * 3, dtype=torch.float64)
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    tp.orthogonal_cp(x, rank, tol=0.01)
+    return (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) << 10
+
+
+def memory_rows(size: int = 600, rank: int = 40) -> Iterator[Sequence[object]]:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        growth = pool.apply(growth_of_a_fit, (size, rank))
+    sizes = 8 * size**3, 8 * size**2 * rank, growth
+    yield [f"{size}³ rank {rank}", *(f"{count / 1e6:.0f}" for count in sizes)]
+
+
 def main() -> None:
     sections = {"tensorly": power_rows, "pymanopt": pymanopt_rows, "pyriemann": pyriemann_rows}
-    args = options(__doc__, list(sections))
+    args = options(__doc__, [*sections, "memory"])
     torch.set_default_dtype(torch.float64)
-    for name in args.sections:
+    for name in filter(sections.__contains__, args.sections):
         torch.manual_seed(0)
         table(f"beside {name}", HEADER, sections[name](args.device))
+    if "memory" in args.sections:
+        table("memory, MB", ["case", "input", "one partial contraction", "growth"], memory_rows())
 
 
 if __name__ == "__main__":

@@ -46,6 +46,22 @@ def atomic_path(path: str | os.PathLike[str], *, overwrite: bool = True) -> Iter
         temporary.unlink(missing_ok=True)
 
 
+@contextmanager
+def writing(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
+    """`atomic_path`, with every writer's way of meeting a full disk turned into an OSError."""
+    with atomic_path(path, overwrite=overwrite) as temporary:
+        try:
+            yield temporary
+        except ValueError:
+            raise
+        except Exception as error:
+            code = getattr(error, "errno", None) or getattr(error.__context__, "errno", None)
+            cause = os.strerror(code) if code else str(error).partition("\n")[0]
+            raise OSError(
+                code or errno.EIO, f"{cause}; nothing was written", os.fspath(path)
+            ) from error
+
+
 def _claim(temporary: Path, target: Path) -> None:
     """Name the file ``target`` unless that exists. A hard link checks and names in one step."""
     try:

@@ -195,3 +195,16 @@ def test_another_architecture_is_refused(name, layer, message):
     model[name] = layer
     with pytest.raises(ValueError, match=message):
         tp.load_model(model, SAMPLE)
+
+
+def test_a_full_disk_is_an_os_error_that_keeps_the_old_file(path):
+    resource = pytest.importorskip("resource")
+    path.write_text("old")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+    try:
+        with pytest.raises(OSError, match="nothing was written"):
+            tp.save_model(build(), path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (list(path.parent.iterdir()), path.read_text()) == ([path], "old")

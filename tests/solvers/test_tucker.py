@@ -139,6 +139,14 @@ def test_every_form_of_an_array_gives_the_same_fit():
         torch.testing.assert_close(list(fit), list(expected), atol=1e-6, rtol=0)
 
 
+def test_a_misaligned_complex_array_is_fitted():
+    x = torch.randn(20, 9, 8, dtype=torch.complex128).numpy()
+    raw = np.zeros(x.nbytes + 24, np.uint8)
+    shifted = raw[-raw.ctypes.data % 16 + 8 :][: x.nbytes].view(x.dtype).reshape(x.shape)
+    shifted[...] = x
+    assert tp.tucker(shifted, 3).relative_error == pytest.approx(tp.tucker(x, 3).relative_error)
+
+
 def test_a_default_fit_does_not_depend_on_memory_order():
     array = low_rank((60, 50, 70), (9, 9, 9), 0.5).numpy()
     c_order, fortran = (tp.tucker(x, (7, 7, 5)) for x in (array, np.asfortranarray(array)))

@@ -1,12 +1,10 @@
 """``torch-polar reconstruct`` and ``torch-polar compress``: one file in, one file out."""
 
-import errno
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
-from safetensors import SafetensorError
 
 from .._text import plain, shape_text, size_text
 from ..io import load_fit
@@ -46,12 +44,9 @@ def run_compress(
     key, state = read_state_dict(source, key)
     from ..nn._checkpoint import compress_checkpoint
 
-    try:
-        report = compress_checkpoint(
-            state, output, progress=shows_progress(), overwrite=force, **targets
-        )
-    except SafetensorError as error:  # how that library reports a full disk
-        raise OSError(errno.EIO, f"{error}; nothing was written", str(output)) from error
+    report = compress_checkpoint(
+        state, output, progress=shows_progress(), overwrite=force, **targets
+    )
     if as_json:
         return print_json(report.to_dict() | {"key": key, "output": str(output)})
     layers = {plain(name): layer for name, layer in report.layers.items()}

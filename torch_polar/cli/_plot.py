@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from .._atomic import writing
 from .._text import plain
-from ..io._write import writing
 from ..solvers import TuckerFit
 from ._convert import part_of
 from ._data import Data

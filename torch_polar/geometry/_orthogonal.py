@@ -6,9 +6,10 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
+from ..linalg._precision import at_least_single
 from ._geoopt import geoopt
 from ._parameter import StiefelParameter, nearest_point
-from ._stiefel import Stiefel, working_dtype
+from ._stiefel import Stiefel
 
 _Module = TypeVar("_Module", bound=nn.Module)
 _EMBEDDINGS = (nn.Embedding, nn.EmbeddingBag)
@@ -101,7 +102,7 @@ class _Constraint:
 
 def _keep_zero(row: torch.Tensor, original: torch.Tensor) -> None:
     """Clear the rounding errors from a row that the exact polar factor leaves at zero."""
-    if not original.any() and row.norm() < 100 * torch.finfo(working_dtype(row.dtype)).eps:
+    if not original.any() and row.norm() < 100 * torch.finfo(at_least_single(row.dtype)).eps:
         row.zero_()
 
 
@@ -112,6 +113,6 @@ def _is_orthonormal(weight: torch.Tensor, manifold: Stiefel) -> bool:
     if not (weight.is_floating_point() or weight.is_complex()):
         return False
     # Twice the polar factor's own bound leaves room for the rounding of this check.
-    working = 100 * torch.finfo(working_dtype(weight.dtype)).eps
+    working = 100 * torch.finfo(at_least_single(weight.dtype)).eps
     tolerance = max(working, 2 * torch.finfo(weight.dtype).eps)
     return manifold.check_point_on_manifold(weight, atol=tolerance, rtol=0)

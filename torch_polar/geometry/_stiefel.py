@@ -9,24 +9,16 @@ import torch
 from torch import Tensor
 
 from ..linalg import polar_factor
+from ..linalg._precision import at_least_single
+from ..linalg._tangent import tangent
 from ._geoopt import geoopt
 
 _Check = tuple[bool, str | None]
 
 
-def working_dtype(dtype: torch.dtype) -> torch.dtype:
-    """``dtype``, or its single-precision kind if it is a half type."""
-    return torch.promote_types(dtype, torch.float32)
-
-
 def matrix_shape(shape: Sequence[int], ndim: int) -> tuple[int, int]:
     """Rows and columns of the matrix that the last ``ndim`` dimensions hold."""
     return shape[-ndim], math.prod(shape[1 - ndim :])
-
-
-def _tangent_part(x: Tensor, z: Tensor) -> Tensor:
-    overlap = x.mH @ z
-    return z - x @ ((overlap + overlap.mH) / 2)
 
 
 def _geodesic_end(x: Tensor, u: Tensor) -> Tensor:
@@ -73,7 +65,7 @@ class Stiefel(geoopt.Manifold):
         """``function`` of the tensors seen as tall matrices, in single precision or better."""
         x = tensors[0]
         rows, columns = matrix_shape(x.shape, self.ndim)
-        matrices = [t.flatten(1 - self.ndim).to(working_dtype(t.dtype)) for t in tensors]
+        matrices = [t.flatten(1 - self.ndim).to(at_least_single(t.dtype)) for t in tensors]
         with (
             contextlib.nullcontext() if x.is_meta else torch.autocast(x.device.type, enabled=False)
         ):
@@ -84,7 +76,7 @@ class Stiefel(geoopt.Manifold):
         rows, columns = matrix_shape(x.shape, self.ndim)
         result = self._on_tall(function, x, *others)
         result = (result.mT if rows < columns else result).unflatten(-1, x.shape[1 - self.ndim :])
-        return result.to(x.dtype) if x.dtype != working_dtype(x.dtype) else result
+        return result.to(x.dtype) if x.dtype != at_least_single(x.dtype) else result
 
     def projx(self, x: Tensor) -> Tensor:
         """The nearest point of the manifold: the polar factor of ``x``."""
@@ -93,7 +85,7 @@ class Stiefel(geoopt.Manifold):
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         """The part of ``u`` that is tangent at ``x``: U − X sym(XᴴU)."""
-        return self._map(_tangent_part, x, u)
+        return self._map(tangent, x, u)
 
     egrad2rgrad = proju
 

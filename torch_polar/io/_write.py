@@ -2,37 +2,21 @@
 
 import errno
 import math
-import os
 import shutil
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from .._atomic import atomic_path
+from .._atomic import writing
 from .._text import size_text
 from ._formats import format_of
 from ._limits import Refusal, require_memory
 
 _SLAB_BYTES = 2**26
 _MAT_BYTES = 2**31
-
-
-@contextmanager
-def writing(path: Path, overwrite: bool) -> Iterator[Path]:
-    """`atomic_path`, with every writer's way of meeting a full disk turned into an OSError."""
-    with atomic_path(path, overwrite=overwrite) as temporary:
-        try:
-            yield temporary
-        except ValueError:
-            raise
-        except Exception as error:
-            code = getattr(error, "errno", None) or getattr(error.__context__, "errno", None)
-            cause = os.strerror(code) if code else str(error).partition("\n")[0]
-            raise OSError(code or errno.EIO, f"{cause}; nothing was written", str(path)) from error
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any], *, overwrite: bool) -> None:

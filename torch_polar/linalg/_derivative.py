@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from . import _portable
+from ._precision import doubled
 
 
 class _Sylvester(torch.autograd.Function):
@@ -47,7 +48,7 @@ def derivative(x: Tensor, u: Tensor, direction: Tensor) -> Tensor:
         return derivative(x.mT, u.mT, direction.mT).mT
     dtype = x.dtype
     with torch.autocast(x.device.type, enabled=False):
-        x, u, direction = map(_portable.widened, (x, u, direction))
+        x, u, direction = map(doubled, (x, u, direction))
         h, b = u.mH @ x, u.mH @ direction
         h = (h + h.mH) / 2
         result = u @ _Sylvester.apply(h, b - b.mH)

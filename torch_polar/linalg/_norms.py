@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from ._modes import around, logical, memory_order
-from ._portable import widened
+from ._precision import doubled
 
 # Entries in a piece of a tensor that is worked on while it sits in the cache.
 PIECE = 1 << 17
@@ -23,7 +23,7 @@ def squares(x: Tensor) -> Tensor:
 
 def real_dot(a: Tensor, b: Tensor) -> Tensor:
     """Re tr(AᴴB) for each pair of small matrices. The last sum is in double precision."""
-    return widened((a.conj() * b).real.sum(1)).sum(1)
+    return doubled((a.conj() * b).real.sum(1)).sum(1)
 
 
 def energy(tensor: Tensor) -> Tensor:
@@ -34,7 +34,7 @@ def energy(tensor: Tensor) -> Tensor:
         whole = flat.shape[1] // run * run
         norms = vector_norm(flat[:, :whole].unflatten(1, (-1, run)), dim=2)
         flat = torch.cat([norms, flat[:, whole:]], 1)
-    return widened(flat).square().sum(1)
+    return doubled(flat).square().sum(1)
 
 
 def fibre_energy(tensor: Tensor, axis: int) -> Tensor:

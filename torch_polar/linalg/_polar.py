@@ -6,6 +6,7 @@ from torch import Tensor
 from . import _portable
 from ._kernel import DTYPES
 from ._ops import differentiable_factor
+from ._precision import doubled
 
 _HALF = {
     torch.float16: torch.float32,
@@ -72,5 +73,5 @@ def polar(x: Tensor) -> tuple[Tensor, Tensor]:
     """
     work = _working_copy(x)
     u = differentiable_factor(work)
-    half = _portable.inner(_portable.widened(u) / 2, _portable.widened(work))
+    half = _portable.inner(doubled(u) / 2, doubled(work))
     return u.to(x.dtype), (half + half.mH).to(x.dtype)

@@ -6,12 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-
-def widened(x: Tensor) -> Tensor:
-    """``x`` in double precision, which neither autocast nor TF32 lowers. MPS has none."""
-    if x.dtype in (torch.float64, torch.complex128) or x.is_mps:
-        return x
-    return x.to(torch.complex128 if x.is_complex() else torch.float64)
+from ._precision import doubled
 
 
 def normalized(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -70,7 +65,7 @@ def by_svd(x: Tensor, polish: bool = False) -> Tensor:
 
 def polar_factor(x: Tensor) -> Tensor:
     """The polar factor of each non-empty matrix, trusting no device's SVD to the last digit."""
-    return by_svd(widened(x), polish=True).to(x.dtype)
+    return by_svd(doubled(x), polish=True).to(x.dtype)
 
 
 def sylvester(h: Tensor, c: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from . import _portable
+from ._precision import doubled
 
 # Two rounds of Cholesky-QR are stable while eps times the square of this is well below one.
 _LARGEST_CONDITION = 1e6
@@ -19,7 +20,7 @@ def polar_factor(x: Tensor) -> Tensor:
     if x.shape[-2] < x.shape[-1]:
         return polar_factor(x.mT).mT.contiguous()
     batch = x.reshape(-1, *x.shape[-2:])
-    scaled, _ = _portable.normalized(_portable.widened(batch))
+    scaled, _ = _portable.normalized(doubled(batch))
     gram = _portable.inner(scaled, scaled)
     identity = torch.eye(x.shape[-1], dtype=gram.dtype, device=x.device)
     mean = gram.diagonal(dim1=1, dim2=2).real.mean(1).view(-1, 1, 1)

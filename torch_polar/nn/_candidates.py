@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..linalg._precision import doubled
 from ._fit import fitted_stack
-from ._layout import TuckerLayout, doubled
+from ._layout import TuckerLayout
 from ._signals import Record
 from ._whitening import Whitening
 

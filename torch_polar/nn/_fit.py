@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..linalg._precision import doubled
 from ._layer import FactorizedLayer
-from ._layout import Factors, TuckerLayout, doubled, multiply_modes, widened
+from ._layout import Factors, TuckerLayout, multiply_modes, widened
 from ._signals import Record, sample_rows
 from ._surgery import factorized_type
 from ._whitening import Whitening, damped_root

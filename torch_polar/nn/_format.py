@@ -12,7 +12,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from .._atomic import atomic_path
+from .._atomic import writing
 from ._layout import OrthogonalRankLayout, TuckerLayout, positive_integers
 from ._surgery import memory_of
 
@@ -71,7 +71,7 @@ def write(
         tensors[key] = copy
     description = {"version": VERSION, "layers": _entries(layers), "complex": pairs}
     metadata = {"format": "pt", KEY: json.dumps(description | {"aliases": aliases})}
-    with atomic_path(path, overwrite=overwrite) as temporary:
+    with writing(path, overwrite) as temporary:
         safetensors.torch.save_file(tensors, temporary, metadata)
 
 

@@ -15,13 +15,18 @@ import torch
 from torch import Tensor
 
 from .. import solvers
+from ..linalg._modes import khatri_rao
+from ..linalg._precision import at_least_single
 
 Rank = int | float | Sequence[int]
 Factors = Mapping[int, Tensor]
 
 
 def multiply_modes(stack: Tensor, matrices: Factors) -> Tensor:
-    """Multiply each group's tensor, along each given mode, by that group's matrix."""
+    """Multiply each group's tensor, along each given mode, by that group's matrix.
+
+    The solvers' mode products switch tensorly's backend, which ``torch.compile`` cannot trace.
+    """
     for mode, matrix in matrices.items():
         moved = stack.movedim(mode + 1, -1)
         product = moved.reshape(moved.shape[0], -1, moved.shape[-1]) @ matrix.mT
@@ -29,22 +34,9 @@ def multiply_modes(stack: Tensor, matrices: Factors) -> Tensor:
     return stack
 
 
-def khatri_rao(matrices: Sequence[Tensor]) -> Tensor:
-    """The column-wise Kronecker product of matrices, or of stacks of them."""
-    product = matrices[0]
-    for matrix in matrices[1:]:
-        product = (product.unsqueeze(-2) * matrix.unsqueeze(-3)).flatten(-3, -2)
-    return product
-
-
 def widened(tensor: Tensor) -> Tensor:
     """The tensor off the graph, and in single precision at least."""
-    return tensor.detach().to(torch.promote_types(tensor.dtype, torch.float32))
-
-
-def doubled(tensor: Tensor) -> Tensor:
-    """The tensor in double precision."""
-    return tensor.to(torch.promote_types(tensor.dtype, torch.float64))
+    return tensor.detach().to(at_least_single(tensor.dtype))
 
 
 @dataclass(frozen=True)
@@ -227,7 +219,7 @@ class OrthogonalRankLayout(TuckerLayout):
     def rebuild(self, core: Tensor, factors: Factors) -> Tensor:
         first, *rest = factors.values()
         weights = core.reshape(self.groups, self.ranks[0], -1).mT
-        return (first @ khatri_rao([*rest, weights]).mT).reshape(self.weight_shape)
+        return (first @ khatri_rao([x.mT for x in (*rest, weights)])).reshape(self.weight_shape)
 
     def _solve(self, tensor: Tensor, options: dict[str, Any]) -> tuple[Tensor, Sequence[Tensor]]:
         rank = self.ranks[0]

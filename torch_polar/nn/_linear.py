@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
+from ..linalg._modes import khatri_rao
 from ._layer import FactorizedLayer
-from ._layout import OrthogonalRankLayout, Rank, khatri_rao
+from ._layout import OrthogonalRankLayout, Rank
 
 
 def apply_kronecker(x: Tensor, sizes: Sequence[int], matrices: Sequence[Tensor | None]) -> Tensor:
@@ -128,7 +129,8 @@ class OrthogonalRankLinear(_Linear):
 
     def _sides(self) -> tuple[Tensor, Tensor]:
         factors, split = list(self.factors), self._layout.split
-        return khatri_rao(factors[split:]), khatri_rao(factors[:split])
+        rows = [factor.mT for factor in factors]
+        return khatri_rao(rows[split:]).mT, khatri_rao(rows[:split]).mT
 
     def _matrices(self) -> list[Tensor]:
         inward, outward = self._sides()

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor, nn
 
 from ..linalg import polar
-from ._layout import TuckerLayout, doubled, multiply_modes
+from ..linalg._precision import doubled
+from ._layout import TuckerLayout, multiply_modes
 from ._signals import Record, sample_rows
 
 _LARGEST_MATRIX = 8192  # longer modes keep the diagonal of their moments only

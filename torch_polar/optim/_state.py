@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..geometry._stiefel import working_dtype
+from ..linalg._precision import at_least_single
 from ._groups import Group, is_stiefel
 
 State = dict[str, Any]
@@ -15,7 +15,7 @@ VERSION = 1
 
 def fitted(state: State, param: Tensor) -> State:
     """A copy of ``state`` for ``param``. A Stiefel parameter's is never in half precision."""
-    dtype = working_dtype(param.dtype) if is_stiefel(param) else param.dtype
+    dtype = at_least_single(param.dtype) if is_stiefel(param) else param.dtype
     result = {
         name: value.to(param.device, dtype, copy=True) if isinstance(value, Tensor) else value
         for name, value in state.items()

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.optim.adamw import adamw
 
-from ..geometry._stiefel import matrix_shape, working_dtype
+from ..geometry._stiefel import matrix_shape
+from ..linalg._precision import at_least_single
 from . import _rule
 from ._groups import MOMENTS, Group, is_stiefel
 from ._state import State, fitted
@@ -53,7 +54,7 @@ def _step_alike(
 ) -> list[Tensor]:
     """Step Stiefel parameters of one shape, dtype, device and age with a single call."""
     first = bucket[0][0]
-    dtype, device = working_dtype(first.dtype), first.device
+    dtype, device = at_least_single(first.dtype), first.device
     has_master = dtype != first.dtype
 
     def plain(x: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..linalg._modes import mode_product, unfold
 from ..linalg._norms import squares
-from ..linalg._portable import widened
+from ..linalg._precision import doubled
 from ._starts import eigenvectors
 from ._team import Team
 
@@ -35,7 +35,7 @@ def all_orthogonal(
     rotated = []
     for axis, factor in factors.items():
         if axis not in fixed:
-            fibres = widened(unfold(core, axis))
+            fibres = doubled(unfold(core, axis))
             rotation = team.first(eigenvectors(team.sum(fibres @ fibres.mH))[1]).to(core.dtype)
             factor = factor @ rotation
             phases = column_phases(factor).conj()

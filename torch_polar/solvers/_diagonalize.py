@@ -165,7 +165,8 @@ def _fit(
         small = start is None and options.shift == "auto" and math.prod(cutter.shape) <= _SMALL
         count = _STARTS_WHEN_SMALL if small else 1
     if start is None:
-        found = sketched_hosvd(data.tensor, {2 + i: rank for i in range(len(sizes))}, generator)[0]
+        ranks = {2 + mode: rank for mode in range(len(sizes))}
+        found = sketched_hosvd(data.tensor, ranks, generator, frugal=True)[0]
         # Exact singular vectors are often a saddle, and real ones never turn complex.
         start = nudged(list(found.values()), 0.01, generator)
     start = [team.first(x) for x in with_random_starts(start, count, generator)]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..linalg._modes import saving
 from ..linalg._norms import energy, squares
-from ..linalg._portable import widened
+from ..linalg._precision import doubled
 from ..linalg._tangent import to_host
 from ._objectives import polar_factor
 from ._objectives.subspace import Subspace
@@ -36,9 +36,11 @@ def _dominant_basis(tensor: Slabs, axis: int, width: int, generator: torch.Gener
 
 
 def sketched_hosvd(
-    tensor: Slabs, ranks: Mapping[int, int], generator: torch.Generator
+    tensor: Slabs, ranks: Mapping[int, int], generator: torch.Generator, frugal: bool = False
 ) -> tuple[dict[int, Tensor], Slabs | None, np.ndarray]:
     """Truncate the axes in the order of ``ranks``.
+
+    If ``frugal``, no more than one partial contraction is held, and none is returned.
 
     Returns:
         The factors, the tensor contracted with the first of them, and the energy that they keep.
@@ -47,7 +49,7 @@ def sketched_hosvd(
     head = None
     for axis, rank in ranks.items():
         # A few spare columns hold what the sketch ranks wrongly; the whole tensor then decides.
-        width, basis = rank + max(6, rank // 8), None
+        width, basis = rank if frugal else rank + max(6, rank // 8), None
         size = tensor.shape[axis]
         cheap = size <= 64 and size * math.prod(tensor.shape) <= 1 << 25
         if size > 1.5 * width and not cheap:
@@ -56,16 +58,16 @@ def sketched_hosvd(
         values, vectors = eigenvectors(tensor.gram(axis))
         leading = tensor.team.first(vectors[..., :rank].to(tensor.dtype))
         factors[axis] = leading if basis is None else basis @ leading
-        if len(factors) < len(ranks):
+        if len(factors) < len(ranks) and not (frugal and basis is not None):
             tensor = tensor.contract({axis: leading.mH})
-            head = tensor if head is None else head
+            head = tensor if head is None and not frugal else head
     return factors, head, to_host(values[:, :rank].sum(1))
 
 
 def _spectrum(tensor: Slabs, axis: int, fine: bool) -> tuple[Tensor, Tensor]:
     """Squared singular values and left vectors of an unfolding. A Gram matrix is not ``fine``."""
     if fine or tensor.shape[axis] ** 2 > math.prod(tensor.shape):
-        vectors, values, _ = torch.linalg.svd(widened(tensor.unfolded(axis)), full_matrices=False)
+        vectors, values, _ = torch.linalg.svd(doubled(tensor.unfolded(axis)), full_matrices=False)
         values = values.square()
     else:
         values, vectors = eigenvectors(tensor.gram(axis))
@@ -90,7 +92,7 @@ def hosvd_within(
         factors[axis] = vectors[..., :rank]
         tensor = tensor.contract({axis: factors[axis].mH})
 
-    energies = widened(squares(tensor.own()))
+    energies = doubled(squares(tensor.own()))
     others = [axis for axis in range(len(shape)) if axis not in axes]
     energies = energies.sum(others, keepdim=True)
     if tensor.axis is not None:

@@ -18,7 +18,9 @@ def _from_numpy(array: np.ndarray, name: str) -> Tensor:
     if kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, got dtype {array.dtype}")
     native = np.dtype(f"{kind}{min(size, 16 if kind == 'c' else 8)}")
-    if array.dtype != native or any(step < 0 or step % size for step in array.strides):
+    # torch's complex128 kernels crash on an address that is no multiple of the item size.
+    offsets = (array.ctypes.data, *array.strides)
+    if array.dtype != native or any(offset < 0 or offset % size for offset in offsets):
         array = array.astype(native)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # nor written

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..linalg._modes import mode_products, outer_square, unfold
 from ..linalg._norms import fibre_energy
-from ..linalg._portable import widened
+from ..linalg._precision import doubled
 from ._team import Team
 
 
@@ -118,7 +118,7 @@ class Slabs:
         spread = self.spread_along_other(axis)
         slabs = (slab for _, slab in self) if spread else [self.dense()]
         run = max(256, (1 << 20) // self.shape[axis])  # columns widened at a time
-        pieces = (widened(piece) for slab in slabs for piece in unfold(slab, axis).split(run, 2))
+        pieces = (doubled(piece) for slab in slabs for piece in unfold(slab, axis).split(run, 2))
         gram = total(map(outer_square, pieces))
         return self.team.sum(gram) if spread else gram
 
@@ -145,7 +145,7 @@ def _sample(tensor: Tensor, axis: int, count: int) -> Tensor:
     """
     if len(tensor) > 1 or tensor.numel() <= 2 * count * tensor.shape[axis]:
         return tensor.movedim(axis, 1).flatten(2)
-    energies = widened(fibre_energy(tensor, axis)).flatten()
+    energies = doubled(fibre_energy(tensor, axis)).flatten()
     cumulative = energies.cumsum(0)
     # One draw in each of `count` equal shares. Golden-ratio offsets keep off any period.
     shares = torch.arange(1, count + 1, dtype=cumulative.dtype, device=cumulative.device)

@@ -13,7 +13,7 @@ from ._objectives import polar_factor
 def gaussian(shape: Sequence[int], like: Tensor, generator: torch.Generator) -> Tensor:
     # Single precision draws are several times faster, and the same for both precisions.
     dtype = torch.complex64 if like.is_complex() else torch.float32
-    return torch.randn(tuple(shape), dtype=dtype, generator=generator).to(like)
+    return torch.randn(tuple(shape), dtype=dtype, device="cpu", generator=generator).to(like)
 
 
 def nudged(factors: list[Tensor], size: float, generator: torch.Generator) -> list[Tensor]:

@@ -74,6 +74,7 @@ class Diagonal(Objective):
     def _own_fibres(self, point: Tensor) -> Tensor:
         # A sweep often begins where the last one ended.
         if self._last is None or self._last[0] is not point:
+            self._last = None  # frees the old contraction first
             rows = _rows(point.conj() if self.structure == "hermitian" else point)
             part = _contract(self.tensors, [rows] * (self.order // 2), False)
             self._last = point, _contract(part, [rows] * ((self.order - 1) // 2), False)
@@ -88,7 +89,8 @@ class _Fibres(Block):
 
     def diagonals(self, point: Tensor) -> Tensor:
         if self.last is None or self.last[0] is not point:
-            self.last = point, (self.fibres(point) * _rows(point)).sum(2)
+            columns = self.fibres(point).transpose(0, 1)
+            self.last = point, torch.bmm(columns, _rows(point).unsqueeze(2))[..., 0].mT
         return self.last[1]
 
     def _weighted(self, terms: Tensor) -> Tensor:
@@ -96,10 +98,9 @@ class _Fibres(Block):
 
     def value(self, point: Tensor) -> Tensor:
         terms = self._weighted(squares(self.diagonals(point)))
-        return self.objective.team.sum(terms.view(len(terms), len(point), -1).sum((0, 2)))
+        return self.objective.team.sum(terms.unflatten(1, (len(point), -1)).sum((0, 2)))
 
     def gradient(self, point: Tensor) -> Tensor:
         scales = self._weighted(self.diagonals(point).conj() * (2 * self.uses))
-        terms = self.fibres(point) * scales.unsqueeze(2)
-        columns = terms if len(terms) == 1 else terms.sum(0)
+        columns = torch.bmm(scales.mT.unsqueeze(1), self.fibres(point).transpose(0, 1))
         return self.objective.team.sum(columns.view(len(point), -1, point.shape[1]).mT)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ...linalg._modes import outer_square
 from ...linalg._norms import energy, real_dot
-from ...linalg._portable import widened
+from ...linalg._precision import doubled
 from ...linalg._tangent import to_host
 from . import Block, least_shift, polar_factor, polar_step
 
@@ -39,7 +39,7 @@ class Subspace(Block):
         size, columns = self.matrix.shape[1:]
         if self.squared or size > min(6 * rank, columns):
             return
-        matrix = self.matrix if self._resolves(gap, self.matrix.dtype) else widened(self.matrix)
+        matrix = self.matrix if self._resolves(gap, self.matrix.dtype) else doubled(self.matrix)
         if self._resolves(gap, matrix.dtype):
             self.matrix, self.squared = outer_square(matrix), True
 
