@@ -44,8 +44,11 @@ def fibre_energy(tensor: Tensor, axis: int) -> Tensor:
         sums = vector_norm(as_real(blocks[..., 0]), dim=1).square()
     else:  # torch's norm is slow across an outer axis
         cut = 0 if blocks.shape[0] > blocks.shape[2] // 64 else 2
-        pieces = blocks.chunk(-(-blocks.numel() // PIECE), cut)
-        sums = torch.cat([squares(piece).sum(1) for piece in pieces], cut // 2)
+        count = -(-blocks.numel() // PIECE)
+        # Small results kept between large temporaries would fragment the heap to the input's size.
+        sums = blocks.real.new_empty(len(blocks), blocks.shape[2])
+        for piece, part in zip(blocks.chunk(count, cut), sums.chunk(count, cut // 2), strict=True):
+            torch.sum(squares(piece), 1, out=part)
     order = memory_order(tensor)
     return logical(
         sums.view([1 if other == axis else tensor.shape[other] for other in order]), order
