@@ -125,14 +125,10 @@ def conversion_rows(device: torch.device) -> Iterator[tuple[object, ...]]:
 
 def conversion_figures(conv: nn.Module, rank: Sequence[int]) -> tuple[str, ...]:
     layer = tp.nn.TuckerConv1d if isinstance(conv, nn.Conv1d) else tp.nn.TuckerConv2d
-    weights = {}
-    times = race(
-        {
-            "ours": lambda: weights.update(ours=layer.from_dense(conv, rank).weight),
-            "peer": lambda: weights.update(peer=peer_layer(conv, rank).weight.to_tensor()),
-        }
-    )
-    errors = (f"{(weights[name] - conv.weight).norm() / conv.weight.norm():.4f}" for name in times)
+    calls = {"ours": lambda: layer.from_dense(conv, rank), "peer": lambda: peer_layer(conv, rank)}
+    times = race(calls, rounds=11)
+    weights = calls["ours"]().weight, calls["peer"]().weight.to_tensor()
+    errors = (f"{(weight - conv.weight).norm() / conv.weight.norm():.4f}" for weight in weights)
     speedup = f"{times['peer'] / times['ours']:.1f}×"
     return *(f"{1e3 * time:.0f}" for time in times.values()), speedup, *errors
 

@@ -21,6 +21,11 @@ def squares(x: Tensor) -> Tensor:
     return torch.addcmul(x.real.square(), x.imag, x.imag) if x.is_complex() else x.square()
 
 
+def all_finite(x: Tensor) -> bool:
+    """Whether no entry is NaN or infinite. A finite sum shows it at a tenth of the cost."""
+    return bool(x.detach().sum().isfinite() or x.isfinite().all())
+
+
 def real_dot(a: Tensor, b: Tensor) -> Tensor:
     """Re tr(AᴴB) for each pair of small matrices. The last sum is in double precision."""
     return doubled((a.conj() * b).real.sum(1)).sum(1)

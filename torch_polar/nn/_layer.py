@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ..geometry import StiefelParameter
 from ..linalg import polar_factor
+from ..linalg._norms import all_finite
 from ._layout import Factors, Rank, TuckerLayout, widened
 
 Layer = TypeVar("Layer", bound="FactorizedLayer")
@@ -78,7 +79,7 @@ class FactorizedLayer(nn.Module):
         """
         new = cls._shell(layer, rank, shape)
         weight = widened(layer.weight)  # type: ignore[arg-type]
-        if not weight.isfinite().all():
+        if not all_finite(weight):
             raise ValueError("the layer's weight holds NaN or infinity; load sound weights first")
         return new._fill(layer, *new._layout.decompose(new._layout.stack(weight), **options))
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import nn
 
+from ..linalg._norms import all_finite
 from ._candidates import extra_parameters, full_layout
 from ._layout import Rank, TuckerLayout
 from ._surgery import obstacles
@@ -46,7 +47,7 @@ def reasons_to_skip(
         layer: Any = model.get_submodule(name)
         if layer in excluded or (included is not None and layer not in included):
             reasons[name] = "excluded"
-        elif reason is None and not layer.weight.isfinite().all():
+        elif reason is None and not all_finite(layer.weight):
             raise ValueError(f"the weight of {name!r} holds NaN or infinity; mend it or exclude it")
     return reasons
 

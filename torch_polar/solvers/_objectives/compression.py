@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...linalg._modes import saving
 from ...linalg._norms import energy
 from ...linalg._tangent import to_host
 from .._data import Data, cancels
@@ -41,7 +42,7 @@ class Compression(Objective):
         self.extrapolates = not hooi and data.mask is None
         self.eps = torch.finfo(self.tensor.dtype).eps
         self.head: tuple[int, Tensor, Slabs] | None = None
-        """A contraction of the tensor with one factor, left over from the start."""
+        """The tensor contracted with one factor, left over from the start or the last sweep."""
         self.gap: np.ndarray | None = None
         """The squared error as last seen, while blocks take several steps each."""
         self._leaf: tuple[int, Slabs, list[Tensor]] | None = None
@@ -62,15 +63,30 @@ class Compression(Objective):
             kind = SingularVectors if self.hooi else Subspace
             yield indices[0], kind(matrix, self.data.energy, self.gap, squared)
             return
-        first, second = indices[: (len(indices) + 1) // 2], indices[(len(indices) + 1) // 2 :]
-        for kept, other in ((first, second), (second, first)):
-            yield from self._tree(self._contract(part, other, factors), kept, factors)
+        cut = (len(indices) + 1) // 2
+        if (held := self._head_of(part, factors)) in indices[1:cut]:
+            cut = indices.index(held)  # the modes before it need no pass over the tensor
+        first, second = indices[:cut], indices[cut:]
+        yield from self._tree(self._contract(part, second, factors), first, factors)
+        if part is self.tensor and part.is_whole and self.data.mask is None and cut > 1:
+            # This half's pass over the tensor can serve the next sweep too.
+            index = max(first[::-1], key=lambda i: saving(*factors[i].mT.shape[1:]))
+            part, first = self._contract(part, [index], factors), [i for i in first if i != index]
+            self.head = index, factors[index], part
+        yield from self._tree(self._contract(part, first, factors), second, factors)
+
+    def _head_of(self, part: Slabs, factors: list[Tensor]) -> int | None:
+        """The index of the factor in ``head``, if that is a contraction of ``part`` and current."""
+        if self.head is None or part is not self.tensor:
+            return None
+        index, factor, _ = self.head
+        return index if factors[index] is factor else None
 
     def _contract(self, part: Slabs, indices: Sequence[int], factors: list[Tensor]) -> Slabs:
-        if self.head is not None and indices:
-            (index, factor, contracted), self.head = self.head, None
-            if part is self.tensor and index in indices and factors[index] is factor:
-                part, indices = contracted, [other for other in indices if other != index]
+        if self.head is not None and indices and part is self.tensor:
+            if (held := self._head_of(part, factors)) in indices:
+                part, indices = self.head[2], [other for other in indices if other != held]
+            self.head = None
         return part.contract({self.axes[index]: factors[index].mH for index in indices})
 
     def core(self, factors: list[Tensor]) -> Tensor:
