@@ -7,6 +7,7 @@ The CUDA kernel is built if torch has CUDA and nvcc is found; TORCH_POLAR_CUDA=1
 
 import os
 import platform
+import re
 import runpy
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -71,7 +72,9 @@ class BuildKernels(build_ext):
             if STRICT:
                 raise
             binary.unlink(missing_ok=True)
-            log.write_text(f"the extension failed to build ({error})\n")
+            # Users read this in a warning, so of a failed command only the program is kept.
+            reason = re.sub(r"'\[('[^']*').*\]'", r"\1", str(error))
+            log.write_text(f"the extension failed to build ({reason})\n")
             self.warn(f"{extension.name} failed to build; the portable path will be used: {error}")
 
     def copy_extensions_to_source(self) -> None:
