@@ -52,12 +52,25 @@ def join_processes(device_name: str) -> Iterator[Processes]:
         if device.index is None:
             device = _device(f"cuda:{os.environ['LOCAL_RANK']}")
         torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    with _output_to_standard_error():  # torch 2.10's gloo prints a greeting, which spoils --json
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:
         local = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
         yield Processes(device, dist.get_rank(), dist.get_world_size(), local, dist.group.WORLD)
     finally:
         dist.destroy_process_group()
+
+
+@contextmanager
+def _output_to_standard_error() -> Iterator[None]:
+    """By descriptor, since C++ does not write through ``sys.stdout``."""
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
 
 
 def _device(name: str) -> torch.device:
