@@ -57,10 +57,13 @@ class Derivative : public Polar<Algebra> {
     a.multiply(omega, c(1), t, power, c(0), t, -1);
     a.combine(power, -2 * p, power, c(0), power, c(1));
     for (int step = 0; step < 64; ++step) {
+      const Real norm = a.deviation(power, c(0));
+      // A grows only if rounding has left a singular H indefinite. End that sum while it is finite.
+      const auto bounded = norm * norm <= c(4 * a.n);
+      if (!a.all(bounded)) a.combine(power, bounded ? c(1) : c(0), power, c(0), power, c(0));
       a.multiply(t, power, omega);
       a.multiply(omega, c(1), t, power, c(1), omega, -1);
       // What is left of the sum is at most ‖A‖⁴ of the whole.
-      const Real norm = a.deviation(power, c(0));
       if (a.all(!(norm * norm * norm * norm > 32 * Base::eps))) break;
       a.inner(next, power, power, true);
       Base::swap(power, next);

@@ -53,6 +53,15 @@ def test_gradient_of_a_singular_matrix(variant):
         assert gradient(tp.polar_factor, x, torch.randn(5, 3)).isfinite().all()
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("shape", [(256, 20, 20), (256, 35, 19), (64, 70, 37)])
+def test_gradient_of_a_rank_one_matrix_is_finite(variant, device, dtype, shape):
+    """Rounding leaves H indefinite for a few of these."""
+    column, weights = torch.randn(*shape[:2], 1, dtype=dtype), torch.randn(shape, dtype=dtype)
+    x = column * torch.randn(shape[0], 1, shape[2], dtype=dtype)
+    assert gradient(tp.polar_factor, x.to(device), weights.to(device)).isfinite().all()
+
+
 def test_function_transforms(device):
     x = torch.randn(4, 5, 3, dtype=torch.float64, device=device)
     torch.testing.assert_close(torch.vmap(tp.polar_factor, 1)(x), by_svd(x.transpose(0, 1)))
