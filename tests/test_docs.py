@@ -1,5 +1,6 @@
 """The code in the README and the docs runs, and their links lead somewhere."""
 
+import pkgutil
 import re
 from pathlib import Path
 
@@ -37,4 +38,5 @@ def test_the_reference_lists_every_public_name():
 
 def test_no_layer_leaks_a_name():
     for layer in (tp.linalg, tp.geometry, tp.optim, tp.solvers, tp.nn, tp.io):
-        assert {name for name in vars(layer) if name[0] != "_"} == set(layer.__all__)
+        folders = {found.name for found in pkgutil.iter_modules(layer.__path__) if found.ispkg}
+        assert {name for name in vars(layer) if name[0] != "_"} - folders == set(layer.__all__)

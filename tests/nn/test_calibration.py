@@ -5,7 +5,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_polar as tp
-from torch_polar.nn import _calibration, _fit, _whitening
+from torch_polar.nn.compression import _calibration, _fit, _whitening
 
 
 def correlated(count, channels, *positions, dtype=torch.float32):

@@ -12,8 +12,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torch_polar as tp
-from torch_polar.nn._checkpoint import compress_checkpoint
-from torch_polar.nn._files import describe_model_file
+from torch_polar.nn.files import compress_checkpoint, describe_model_file
 
 SAMPLE = Path(__file__).with_name("model-v1.safetensors")
 KEY = "torch_polar.model"

@@ -42,7 +42,7 @@ def run_compress(
 ) -> None:
     check_output(output, [".safetensors"], force=force, sources=[source])
     key, state = read_state_dict(source, key)
-    from ..nn._checkpoint import compress_checkpoint
+    from ..nn.files import compress_checkpoint
 
     report = compress_checkpoint(
         state, output, progress=shows_progress(), overwrite=force, **targets

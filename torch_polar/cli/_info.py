@@ -52,7 +52,7 @@ def _file(path: Path) -> _Description:
         record = fit_record(load_fit(path))
         return {"kind": "fit", **record}, fit_rows(record)
     if format_of(path) == ".safetensors":
-        from ..nn._files import describe_model_file
+        from ..nn.files import describe_model_file
 
         if model := describe_model_file(path):
             return {"kind": "model", **model}, _model_rows(model)

@@ -1,20 +1,21 @@
 """Factorised layers, compression of whole networks, and model files."""
 
-from ._compress import compress
-from ._conv import (
+from .._moved import keep_old_names as _keep_old_names
+from .compression import CompressionReport, LayerReport, compress
+from .files import load_model, save_model
+from .layers import (
+    FactorizedLayer,
     OrthogonalRankConv1d,
     OrthogonalRankConv2d,
     OrthogonalRankConv3d,
+    OrthogonalRankLinear,
     TuckerConv1d,
     TuckerConv2d,
     TuckerConv3d,
+    TuckerEmbedding,
+    TuckerLinear,
+    to_plain,
 )
-from ._embedding import TuckerEmbedding
-from ._files import load_model, save_model
-from ._layer import FactorizedLayer
-from ._linear import OrthogonalRankLinear, TuckerLinear
-from ._plain import to_plain
-from ._report import CompressionReport, LayerReport
 
 __all__ = [
     "CompressionReport",
@@ -34,3 +35,5 @@ __all__ = [
     "save_model",
     "to_plain",
 ]
+
+_keep_old_names(__name__)

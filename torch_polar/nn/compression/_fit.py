@@ -8,11 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..linalg._precision import doubled
-from ._layer import FactorizedLayer
-from ._layout import Factors, TuckerLayout, multiply_modes, widened
+from ...linalg._precision import doubled
+from ..layers import (
+    FactorizedLayer,
+    Factors,
+    TuckerLayout,
+    factorized_type,
+    multiply_modes,
+    widened,
+)
 from ._signals import Record, sample_rows
-from ._surgery import factorized_type
 from ._whitening import Whitening, damped_root
 
 _MOST_FEATURES = 2048  # a regression costs the cube of this

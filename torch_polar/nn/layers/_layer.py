@@ -7,9 +7,9 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor, nn
 
-from ..geometry import StiefelParameter
-from ..linalg import polar_factor
-from ..linalg._norms import all_finite
+from ...geometry import StiefelParameter
+from ...linalg import polar_factor
+from ...linalg._norms import all_finite
 from ._layout import Factors, Rank, TuckerLayout, widened
 
 Layer = TypeVar("Layer", bound="FactorizedLayer")

@@ -14,9 +14,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .. import solvers
-from ..linalg._modes import khatri_rao
-from ..linalg._precision import at_least_single
+from ... import solvers
+from ...linalg._modes import khatri_rao
+from ...linalg._precision import at_least_single
 
 Rank = int | float | Sequence[int]
 Factors = Mapping[int, Tensor]

@@ -12,9 +12,8 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from .._atomic import writing
-from ._layout import OrthogonalRankLayout, TuckerLayout, positive_integers
-from ._surgery import memory_of
+from ..._atomic import writing
+from ..layers import OrthogonalRankLayout, TuckerLayout, memory_of, positive_integers
 
 KEY = "torch_polar.model"
 VERSION = 1

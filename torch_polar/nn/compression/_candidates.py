@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..linalg._precision import doubled
+from ...linalg._precision import doubled
+from ..layers import TuckerLayout
 from ._fit import fitted_stack
-from ._layout import TuckerLayout
 from ._signals import Record
 from ._whitening import Whitening
 

@@ -5,12 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..layers import (
+    FactorizedLayer,
+    TuckerLayout,
+    check_model,
+    copy_with,
+    factorized_type,
+    obstacles,
+    widened,
+)
 from . import _format
 from ._format import FilePath, key_of, part_shapes
-from ._format import describe_model_file as describe_model_file
-from ._layer import FactorizedLayer
-from ._layout import TuckerLayout, widened
-from ._surgery import check_model, copy_with, factorized_type, obstacles
 
 _OTHER_MODEL = "build the model that the file was made from"
 

@@ -8,10 +8,9 @@ from typing import Any
 
 from torch import nn
 
-from ..linalg._norms import all_finite
+from ...linalg._norms import all_finite
+from ..layers import Rank, TuckerLayout, obstacles
 from ._candidates import extra_parameters, full_layout
-from ._layout import Rank, TuckerLayout
-from ._surgery import obstacles
 
 Selector = str | type[nn.Module] | Iterable[str | type[nn.Module]] | None
 NO_GAIN = "would not shrink"

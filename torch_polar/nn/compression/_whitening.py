@@ -13,9 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..linalg import polar
-from ..linalg._precision import doubled
-from ._layout import TuckerLayout, multiply_modes
+from ...linalg import polar
+from ...linalg._precision import doubled
+from ..layers import TuckerLayout, multiply_modes
 from ._signals import Record, sample_rows
 
 _LARGEST_MATRIX = 8192  # longer modes keep the diagonal of their moments only

@@ -9,16 +9,14 @@ import rich.progress
 import torch
 from torch import Tensor, nn
 
+from ..layers import FactorizedLayer, Rank, TuckerLayout, check_model, copy_with, count
 from ._allocate import allocate
 from ._calibration import Calibration
 from ._candidates import Candidates, survey
 from ._fit import fit_layer, relative_error
-from ._layer import FactorizedLayer
-from ._layout import Rank, TuckerLayout
 from ._report import CompressionReport, LayerReport
 from ._select import NO_GAIN, Selector, check_goal, given_layouts, reasons_to_skip
 from ._signals import Record
-from ._surgery import check_model, copy_with, count
 
 
 @torch.inference_mode(False)  # the new model must be able to train
@@ -71,6 +69,20 @@ def compress(
     fits = Compressor(model, reasons, batches, progress).run(ratio, max_error, rank)
     new = copy_with(model, {name: fit.layer for name, fit in fits.items()})
     return new, build_report(model, fits, reasons)
+
+
+def fit_weights(
+    model: nn.Module,
+    ratio: float | None,
+    max_error: float | None,
+    include: Selector,
+    exclude: Selector,
+    progress: bool,
+) -> tuple[dict[str, FactorizedLayer], CompressionReport]:
+    """Tucker layers by name for a model that cannot be run, with no matrix reshaped."""
+    reasons = reasons_to_skip(model, include, exclude)
+    fits = Compressor(model, reasons, None, progress, reshape=False).run(ratio, max_error, None)
+    return {name: fit.layer for name, fit in fits.items()}, build_report(model, fits, reasons)
 
 
 class Fit(NamedTuple):

@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._conv import pad
-from ._layout import widened
+from ..layers import pad, widened
 
 _MOST_ROWS = 2**14
 _MOST_ENTRIES = 2**25

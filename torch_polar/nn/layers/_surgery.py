@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 from torch.nn.utils import parametrize
 
-from ..geometry._geoopt import geoopt
+from ...geometry._geoopt import geoopt
 from . import _conv
 from ._embedding import TuckerEmbedding, unsupported_option
 from ._layer import FactorizedLayer

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from torch.overrides import BaseTorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from ..layers import copy_with
 from ._signals import Record, Sensitivity
-from ._surgery import copy_with
 
 # Activations held at once. A model with more is run again for the layers that did not fit.
 RECORD_BYTES = 2**30

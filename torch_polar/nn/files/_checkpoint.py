@@ -7,11 +7,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ..compression import CompressionReport, Selector, check_goal, fit_weights
 from . import _format
-from ._compress import Compressor, build_report
 from ._format import FilePath, identity_of, key_of
-from ._report import CompressionReport
-from ._select import Selector, check_goal, reasons_to_skip
 
 _CONVOLUTIONS: dict[int, type[nn.Module]] = {3: nn.Conv1d, 4: nn.Conv2d, 5: nn.Conv3d}
 
@@ -45,15 +43,14 @@ def compress_checkpoint(
             "the checkpoint has no float tensor of 2 to 5 axes named 'weight' or '*.weight'; "
             "pass a model's state_dict"
         )
-    reasons = reasons_to_skip(model, include, exclude)
     # An embedding's zero padding row stays zero in a matrix of low rank, but not once reshaped.
-    fits = Compressor(model, reasons, None, progress, reshape=False).run(ratio, max_error, None)
+    layers, report = fit_weights(model, ratio, max_error, include, exclude, progress)
     new = dict(state)
-    for name, fit in fits.items():
+    for name, layer in layers.items():
         del new[key_of(name, "weight")]
-        new |= {key_of(name, key): value for key, value in fit.layer.state_dict().items()}
-    _format.write(path, new, {name: fit.layer._layout for name, fit in fits.items()}, overwrite)
-    return build_report(model, fits, reasons)
+        new |= {key_of(name, key): value for key, value in layer.state_dict().items()}
+    _format.write(path, new, {name: layer._layout for name, layer in layers.items()}, overwrite)
+    return report
 
 
 def _skeleton(state: Mapping[str, Tensor]) -> tuple[nn.Module, list[str]]:
