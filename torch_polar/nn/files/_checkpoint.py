@@ -8,8 +8,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..compression import CompressionReport, Selector, check_goal, fit_weights
+from ..layers import identity_of
 from . import _format
-from ._format import FilePath, identity_of, key_of
+from ._format import FilePath, key_of
 
 _CONVOLUTIONS: dict[int, type[nn.Module]] = {3: nn.Conv1d, 4: nn.Conv2d, 5: nn.Conv3d}
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._atomic import writing
-from ..layers import OrthogonalRankLayout, TuckerLayout, memory_of, positive_integers
+from ..layers import OrthogonalRankLayout, TuckerLayout, identity_of, positive_integers
 
 KEY = "torch_polar.model"
 VERSION = 1
@@ -38,12 +38,6 @@ def part_shapes(layer: str, layout: TuckerLayout) -> dict[str, tuple[int, ...]]:
     """The keys and shapes of a layer's core and then its factors."""
     factors = {key_of(layer, f"factors.{i}"): size for i, size in enumerate(layout.factor_shapes)}
     return {key_of(layer, "core"): layout.core_shape, **factors}
-
-
-def identity_of(tensor: Tensor) -> object:
-    """A key that is equal for tensors which are the same numbers in the same memory."""
-    lazy = tensor.is_conj(), tensor.is_neg()
-    return memory_of(tensor), tensor.dtype, tensor.shape, tensor.stride(), lazy
 
 
 def check_state(state: Mapping[str, Any]) -> None:

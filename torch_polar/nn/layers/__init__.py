@@ -20,9 +20,22 @@ from ._layout import (
     positive_integers,
     widened,
 )
-from ._linear import OrthogonalRankLinear, TuckerLinear
+from ._linear import OrthogonalRankLinear, TuckerLinear, share_input
 from ._plain import to_plain
-from ._surgery import check_model, copy_with, count, factorized_type, memory_of, obstacles
+from ._probe import is_transposed, standard_layer
+from ._resize import before_narrowing, resize
+from ._surgery import (
+    check_model,
+    copy_with,
+    count,
+    factorized_type,
+    identity_of,
+    memory_of,
+    obstacles,
+    tie,
+    tied_layers,
+)
+from ._variants import Variant, variant_of
 
 __all__ = [
     "FactorizedLayer",
@@ -39,15 +52,25 @@ __all__ = [
     "TuckerEmbedding",
     "TuckerLayout",
     "TuckerLinear",
+    "Variant",
+    "before_narrowing",
     "check_model",
     "copy_with",
     "count",
     "factorized_type",
+    "identity_of",
+    "is_transposed",
     "memory_of",
     "multiply_modes",
     "obstacles",
     "pad",
     "positive_integers",
+    "resize",
+    "share_input",
+    "standard_layer",
+    "tie",
+    "tied_layers",
     "to_plain",
+    "variant_of",
     "widened",
 ]

@@ -8,15 +8,16 @@ from torch import Tensor, nn
 
 from ._layer import FactorizedLayer
 from ._layout import OrthogonalRankLayout, Rank, multiply_modes
+from ._variants import add_margins
 
 _CONVOLVE = (nn.functional.conv1d, nn.functional.conv2d, nn.functional.conv3d)
 _WINDOW = ("kernel_size", "stride", "padding", "dilation", "padding_mode")
 
 
 def pad(conv: Any, x: Tensor) -> Tensor:
-    """``x`` padded as a convolution, dense or factorised, pads it."""
+    """``x`` padded as a convolution, standard or factorised, pads it."""
     mode = "constant" if conv.padding_mode == "zeros" else conv.padding_mode
-    return nn.functional.pad(x, conv._reversed_padding_repeated_twice, mode)
+    return nn.functional.pad(add_margins(conv, x), conv._reversed_padding_repeated_twice, mode)
 
 
 class _Conv(FactorizedLayer):
@@ -54,7 +55,8 @@ class _Conv(FactorizedLayer):
         down, (kernel, groups), up = self._stages()
         # Mixing channels commutes with every padding mode, so only the narrow signal is padded.
         x = input if down is None else self._mix(input, down, None)
-        x, padding = (x, self.padding) if self.padding_mode == "zeros" else (pad(self, x), 0)
+        zeros = self.padding_mode == "zeros"
+        x, padding = (add_margins(self, x), self.padding) if zeros else (pad(self, x), 0)
         bias = self.bias if up is None else None
         convolve = _CONVOLVE[len(self.kernel_size) - 1]
         x = convolve(x, kernel, bias, self.stride, padding, self.dilation, groups)

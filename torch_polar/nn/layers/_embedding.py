@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import embedding, linear
 
 from ._layer import FactorizedLayer, parameter_like
 from ._layout import Factors, Rank, multiply_modes
@@ -31,6 +32,7 @@ class TuckerEmbedding(FactorizedLayer):
 
     _dense_type = nn.Embedding
     _settings = ("num_embeddings", "embedding_dim", "padding_idx")
+    _tied = False  # then the padding row is the fitted one, which an output layer shares
 
     num_embeddings: int
     embedding_dim: int
@@ -53,6 +55,20 @@ class TuckerEmbedding(FactorizedLayer):
         super().__init__(dense, rank, shape, device)
 
     def forward(self, input: Tensor) -> Tensor:
+        rows = self._matrix_rows(input) if len(self.shape) == 2 else self._split_rows(input)
+        if self.padding_idx is not None and (not self._tied or rows.requires_grad):
+            rows = self._padded(rows, input)
+        return rows if self._variant.scale == 1 else rows * self._variant.scale
+
+    def _matrix_rows(self, index: Tensor) -> Tensor:
+        shape, rank, factors = self._layout.shape, self._layout.rank, self.factors
+        coded = rank[0] < shape[0]
+        rows = embedding(index, getattr(factors, "0") if coded else self.core)
+        if coded:
+            rows = rows @ self.core
+        return linear(rows, getattr(factors, "1" if coded else "0")) if rank[1] < shape[1] else rows
+
+    def _split_rows(self, input: Tensor) -> Tensor:
         index, split = input.reshape(-1), self._layout.split
         factors = dict(zip(self.modes, self.factors, strict=True))
         # The first digit is not wrapped, so that an index out of range raises.
@@ -74,26 +90,30 @@ class TuckerEmbedding(FactorizedLayer):
                 x = x[torch.arange(x.shape[0], device=x.device), digit]
         columns = range(split, len(self.shape))
         x = apply_kronecker(x, self.rank[split:], [factors.get(mode) for mode in columns])
-        return self._padded(x, index).reshape(*input.shape, self.embedding_dim)
+        return x.reshape(*input.shape, self.embedding_dim)
 
     @property
     def weight(self) -> Tensor:
         """The dense table, rebuilt on each access. Gradients flow back; writes do not."""
         table = self._layout.rebuild(self.core, self._stacked_factors())
+        if not self._has_padding_row:
+            return table
         return self._padded(table, torch.arange(self.num_embeddings, device=table.device))
 
     def reset_parameters(self) -> None:
         """Draw a table of unit variance with a zero padding row, as a dense layer does."""
         super().reset_parameters()
-        if self.padding_idx is not None:
+        if self._has_padding_row:
             nn.init.zeros_(self.padding_row)
 
+    @property
+    def _has_padding_row(self) -> bool:
+        return self.padding_idx is not None and not self._tied
+
     def _padded(self, rows: Tensor, index: Tensor) -> Tensor:
-        if self.padding_idx is None:
-            return rows
         # A zero gradient, as in the dense layer: DistributedDataParallel waits for a missing one.
-        row = self.padding_row.detach() + 0 * self.padding_row
-        return torch.where((index == self.padding_idx)[:, None], row, rows)
+        row = rows.detach() if self._tied else self.padding_row.detach() + 0 * self.padding_row
+        return torch.where((index == self.padding_idx)[..., None], row, rows)
 
     def _dense_variance(self) -> float:
         return 1.0
@@ -103,13 +123,19 @@ class TuckerEmbedding(FactorizedLayer):
         return {} if dense.padding_idx is None else {"padding_row": (dense.embedding_dim,)}
 
     @classmethod
-    def _shell(cls, dense: Any, rank: Rank, shape: Sequence[int] | None) -> "TuckerEmbedding":
+    def _shell(
+        cls, dense: Any, rank: Rank, shape: Sequence[int] | None, *, tied: bool = False
+    ) -> "TuckerEmbedding":
         if option := unsupported_option(dense):
             raise ValueError(f"TuckerEmbedding has no {option}; unset it, or keep the layer dense")
-        return super()._shell(dense, rank, shape)
+        table = super()._shell(dense, rank, shape)
+        if tied and table._has_padding_row:
+            del table.padding_row
+            table._tied = True
+        return table
 
     def _fill(self, dense: Any, core: Tensor, factors: Factors) -> "TuckerEmbedding":
-        if self.padding_idx is not None:
+        if self._has_padding_row:
             self.padding_row = parameter_like(dense.weight[self.padding_idx], dense.weight)
         return super()._fill(dense, core, factors)
 
@@ -125,7 +151,7 @@ class TuckerEmbedding(FactorizedLayer):
                 factors[m][0] if m in factors else None for m in range(split, len(self.shape))
             ]
             basis = apply_kronecker(torch.eye(codes.shape[1]).to(codes), self.rank[split:], columns)
-        if self.padding_idx is not None:
+        if self._has_padding_row:
             codes = codes.clone()
             codes[self.padding_idx] = 0
             if self.padding_row.any():  # it gets a code of its own
@@ -136,7 +162,7 @@ class TuckerEmbedding(FactorizedLayer):
         sizes = {"in_features": len(basis), "out_features": self.embedding_dim}
         return [
             self._plain(nn.Embedding, codes, None, **table, padding_idx=self.padding_idx),
-            self._plain(nn.Linear, basis.mT, None, **sizes),
+            self._plain(nn.Linear, basis.mT * self._variant.scale, None, **sizes),
         ]
 
 

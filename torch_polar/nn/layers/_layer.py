@@ -11,6 +11,8 @@ from ...geometry import StiefelParameter
 from ...linalg import polar_factor
 from ...linalg._norms import all_finite
 from ._layout import Factors, Rank, TuckerLayout, widened
+from ._probe import standard_layer
+from ._variants import PLAIN, Variant, copy_attributes, dense_layer, variant_of
 
 Layer = TypeVar("Layer", bound="FactorizedLayer")
 
@@ -29,6 +31,7 @@ class FactorizedLayer(nn.Module):
     _dense_type: ClassVar[type[nn.Module]]
     _layout_type: ClassVar[type[TuckerLayout]] = TuckerLayout
     _settings: ClassVar[tuple[str, ...]]
+    _variant: Variant = PLAIN
 
     core: nn.Parameter
     factors: nn.ParameterList
@@ -66,7 +69,8 @@ class FactorizedLayer(nn.Module):
         """Fit a new layer to a dense one, keeping its device, dtype, mode and frozen flags.
 
         Args:
-            layer: The ``torch.nn`` layer to copy. It is not changed, and nothing is shared.
+            layer: The ``torch.nn`` layer to copy, or a layer of another class that computes the
+                same. It is not changed, and nothing is shared.
             rank: An int for every feature mode, one int per mode, or a float: the largest share
                 of the weight's parameters to keep.
             shape: For linear and embedding layers, the modes to reshape the weight into.
@@ -77,6 +81,7 @@ class FactorizedLayer(nn.Module):
             >>> TuckerConv2d.from_dense(nn.Conv2d(16, 32, 3), (8, 4)).core.shape
             torch.Size([8, 4, 3, 3])
         """
+        layer = standard_layer(layer) or layer
         new = cls._shell(layer, rank, shape)
         weight = widened(layer.weight)  # type: ignore[arg-type]
         if not all_finite(weight):
@@ -84,15 +89,18 @@ class FactorizedLayer(nn.Module):
         return new._fill(layer, *new._layout.decompose(new._layout.stack(weight), **options))
 
     def to_dense(self) -> nn.Module:
-        """The ``torch.nn`` layer that computes the same, with its weight multiplied out."""
+        """The dense layer that computes the same, with its weight multiplied out."""
         settings = {name: getattr(self, name) for name in self._settings}
         with torch.no_grad():
-            return self._plain(self._dense_type, self.weight, self.bias, **settings)
+            dense = self._plain(self._dense_type, self.weight, self.bias, self._variant, **settings)
+        copy_attributes(self, dense)
+        return dense
 
     @property
     def weight(self) -> Tensor:
         """The dense weight, rebuilt on each access. Gradients flow back; writes do not."""
-        return self._layout.rebuild(self.core, self._stacked_factors())
+        weight = self._layout.rebuild(self.core, self._stacked_factors())
+        return weight.mT if self._variant.transposed else weight
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -136,8 +144,13 @@ class FactorizedLayer(nn.Module):
         return {} if dense.bias is None else {"bias": dense.bias.shape}
 
     @classmethod
-    def _shell(cls: type[Layer], dense: Any, rank: Rank, shape: Sequence[int] | None) -> Layer:
-        """A layer with the settings of ``dense`` and no numbers yet."""
+    def _shell(
+        cls: type[Layer], dense: Any, rank: Rank, shape: Sequence[int] | None, *, tied: bool = False
+    ) -> Layer:
+        """A layer with the settings of a standard layer and no numbers yet.
+
+        One that is to be ``tied`` keeps no part of its weight outside the core and the factors.
+        """
         if cls._dense_type not in type(dense).__mro__:
             raise TypeError(
                 f"{cls.__name__} stands for torch.nn.{cls._dense_type.__name__}, "
@@ -151,7 +164,10 @@ class FactorizedLayer(nn.Module):
             settings["shape"] = shape
         else:  # a convolution has its own modes, which is all that `shape` may say
             TuckerLayout.full(dense.weight.shape, shape, dense.groups)
-        return cls(**settings)
+        layer = cls(**settings)
+        layer._variant = variant_of(dense)
+        copy_attributes(dense, layer)
+        return layer
 
     def _fill(self: Layer, dense: Any, core: Tensor, factors: Factors) -> Layer:
         """Take the given core and factors, and everything else from ``dense``."""
@@ -171,13 +187,16 @@ class FactorizedLayer(nn.Module):
         return dict(zip(self.modes, stacks, strict=True))
 
     def _plain(
-        self, kind: type[nn.Module], weight: Tensor, bias: Tensor | None, **settings: Any
+        self,
+        kind: type[nn.Module],
+        weight: Tensor,
+        bias: Tensor | None,
+        variant: Variant = PLAIN,
+        **settings: Any,
     ) -> nn.Module:
-        """A ``torch.nn`` layer holding copies of ``weight`` and ``bias``."""
-        layer = kind(**settings, device="meta")
-        layer.weight = parameter_like(weight, self.core)
-        if hasattr(layer, "bias"):
-            layer.bias = None if bias is None else parameter_like(bias, bias)  # type: ignore[assignment]
+        """A dense layer holding copies of ``weight`` and ``bias``."""
+        bias = None if bias is None else parameter_like(bias, bias)
+        layer = dense_layer(kind, variant, parameter_like(weight, self.core), bias, **settings)
         return layer.train(self.training)
 
     def _plain_chain(self) -> list[nn.Module]:

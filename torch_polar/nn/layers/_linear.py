@@ -11,6 +11,7 @@ from torch.nn.functional import linear
 from ...linalg._modes import khatri_rao
 from ._layer import FactorizedLayer
 from ._layout import OrthogonalRankLayout, Rank
+from ._shared_input import SharedInput
 
 
 def apply_kronecker(x: Tensor, sizes: Sequence[int], matrices: Sequence[Tensor | None]) -> Tensor:
@@ -22,6 +23,11 @@ def apply_kronecker(x: Tensor, sizes: Sequence[int], matrices: Sequence[Tensor |
         x = x.unflatten(-1, (size, -1)).mT
         x = (x if matrix is None else linear(x, matrix)).flatten(-2)
     return x
+
+
+def _kronecker(a: Tensor, b: Tensor) -> Tensor:
+    # torch.kron fails on some strides of a single row or column, which count as contiguous.
+    return (a[:, None, :, None] * b[None, :, None, :]).reshape(len(a) * len(b), -1)
 
 
 class _Linear(FactorizedLayer):
@@ -79,7 +85,22 @@ class TuckerLinear(_Linear):
         torch.Size([7, 100])
     """
 
+    _shared_input: SharedInput | None = None
+
     def forward(self, input: Tensor) -> Tensor:
+        shape, rank = self._layout.shape, self._layout.rank
+        if len(shape) > 2:
+            return self._forward_split(input)
+        # Generation calls this for every token, so the factors are fetched by their bare names.
+        factors, widens = self.factors, rank[0] < shape[0]
+        if rank[1] < shape[1]:
+            inward, shared = getattr(factors, "1" if widens else "0"), self._shared_input
+            input = input @ inward if shared is None else shared.project(self, input, inward)
+        if widens:
+            return linear(linear(input, self.core), getattr(factors, "0"), self.bias)
+        return linear(input, self.core, self.bias)
+
+    def _forward_split(self, input: Tensor) -> Tensor:
         split = self._layout.split
         outward, inward = self._sides()
         x = apply_kronecker(input, self.shape[split:], inward)
@@ -99,15 +120,28 @@ class TuckerLinear(_Linear):
             if all(matrix is None for matrix in matrices):
                 return []
             whole = [
-                torch.eye(size).to(self.core) if matrix is None else matrix.contiguous()
+                torch.eye(size).to(self.core) if matrix is None else matrix
                 for matrix, size in zip(matrices, sizes, strict=True)
             ]
-            return [functools.reduce(torch.kron, whole)]
+            return [functools.reduce(_kronecker, whole)]
 
         split = self._layout.split
         outward, inward = self._sides()
         core = self.core.reshape(math.prod(self.rank[:split]), -1)
         return [*product(inward, self.shape[split:]), core, *product(outward, self.shape[:split])]
+
+
+def share_input(layers: Sequence[TuckerLinear]) -> None:
+    """Give layers of rank ``(out_features, r)`` the first one's input factor, applied only once."""
+    first, shared = layers[0], SharedInput(len(layers))
+    for layer in layers:
+        if layer.modes != (1,) or layer.factors[0].shape != first.factors[0].shape:
+            raise ValueError(
+                f"layers that share an input need rank (out_features, r) with one r and one "
+                f"in_features, got rank {layer.rank} of {layer.shape} beside {first.rank}"
+            )
+    for layer in layers:
+        layer.factors[0], layer._shared_input = first.factors[0], shared
 
 
 class OrthogonalRankLinear(_Linear):

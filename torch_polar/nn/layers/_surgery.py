@@ -1,12 +1,11 @@
 """Finding the layers of a model that can be replaced, and replacing them in a copy."""
 
 import copy
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor, nn
-from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 from torch.nn.utils import parametrize
 
 from ...geometry._geoopt import geoopt
@@ -14,8 +13,9 @@ from . import _conv
 from ._embedding import TuckerEmbedding, unsupported_option
 from ._layer import FactorizedLayer
 from ._linear import OrthogonalRankLinear, TuckerLinear
+from ._probe import is_plain_layer, standard_layer
+from ._variants import DENSE
 
-DENSE = (nn.Linear, nn.Embedding, nn.Conv1d, nn.Conv2d, nn.Conv3d)
 _FACTORIZED: tuple[type[FactorizedLayer], ...] = (
     TuckerLinear,
     TuckerEmbedding,
@@ -30,7 +30,7 @@ _FACTORIZED: tuple[type[FactorizedLayer], ...] = (
 
 
 def factorized_type(dense: nn.Module, kind: str = "tucker") -> type[FactorizedLayer] | None:
-    """The class of the given kind that stands for ``dense``, if there is one."""
+    """The class of the given kind that stands for a standard layer, if there is one."""
     for cls in _FACTORIZED:
         if isinstance(dense, cls._dense_type) and cls._layout_type.kind == kind:
             return cls
@@ -49,9 +49,15 @@ def check_model(model: Any) -> None:
 
 def memory_of(tensor: Tensor) -> object:
     """A key that is equal for tensors which start at the same address."""
-    if tensor.is_sparse or not tensor.numel():
+    if tensor.is_sparse or tensor.is_meta or not tensor.numel():
         return id(tensor)
     return tensor.device, tensor.data_ptr()
+
+
+def identity_of(tensor: Tensor) -> object:
+    """A key that is equal for tensors which are the same numbers in the same memory."""
+    lazy = tensor.is_conj(), tensor.is_neg()
+    return memory_of(tensor), tensor.dtype, tensor.shape, tensor.stride(), lazy
 
 
 def count(tensors: Iterable[Tensor]) -> int:
@@ -60,32 +66,76 @@ def count(tensors: Iterable[Tensor]) -> int:
 
 def obstacles(model: nn.Module) -> dict[str, str | None]:
     """For each linear, embedding or convolutional layer, why it must stay as it is, or None."""
-    owners = Counter(
-        memory_of(tensor)
-        for module in model.modules()
-        for tensor in (*module.parameters(recurse=False), *module.buffers(recurse=False))
-    )
+    return _survey(model)[0]
+
+
+def tied_layers(model: nn.Module) -> list[list[str]]:
+    """The groups of layers without an obstacle that share a weight. Replace all of one, or none."""
+    return _survey(model)[1]
+
+
+def tie(layers: Sequence[FactorizedLayer]) -> None:
+    """Make layers of one layout use the core and the factors of the first."""
+    first, *others = layers
+    if any(layer._layout != first._layout or hasattr(layer, "padding_row") for layer in layers):
+        raise ValueError("tied layers need one shape and rank, and no padding row of their own")
+    for layer in others:
+        layer.core = first.core
+        for index, factor in enumerate(first.factors):
+            layer.factors[index] = factor
+
+
+def _survey(model: nn.Module) -> tuple[dict[str, str | None], list[list[str]]]:
     kinds = (*DENSE, nn.modules.conv._ConvNd, nn.EmbeddingBag, nn.Bilinear, FactorizedLayer)
-    return {
-        name: _obstacle(module, owners)
-        for name, module in model.named_modules()
-        if isinstance(module, kinds)
-    }
+    holders: dict[object, list[tuple[str, str, Tensor]]] = defaultdict(list)
+    reasons: dict[str, str | None] = {}
+    free: dict[str, Any] = {}
+    for name, module in model.named_modules():
+        for key, tensor in (*module._parameters.items(), *module._buffers.items()):
+            if tensor is not None:
+                holders[memory_of(tensor)].append((name, key, tensor))
+        standard = standard_layer(module)
+        if standard is not None or isinstance(module, kinds):
+            reasons[name] = _obstacle(module, standard)
+            if reasons[name] is None:
+                free[name] = standard
+
+    def keeps_bias(name: str) -> bool:
+        """Whether only parents, if any, hold the layer's bias too."""
+        bias = getattr(free[name], "bias", None)
+        return bias is None or all(
+            tensor is bias and (not holder or f"{name}.".startswith(f"{holder}."))
+            for holder, _, tensor in holders[memory_of(bias)]
+        )
+
+    groups = []
+    for name, standard in free.items():
+        sharing = holders[memory_of(standard.weight)]
+        if not all(
+            key == "weight"
+            and holder in free
+            and identity_of(free[holder].weight) == identity_of(standard.weight)
+            and keeps_bias(holder)
+            for holder, key, _ in sharing
+        ) or (len(sharing) > 1 and standard.weight.dim() > 2):
+            reasons[name] = "tied to another layer"
+        elif len(sharing) > 1 and sharing[0][0] == name:
+            groups.append([holder for holder, _, _ in sharing])
+    return reasons, groups
 
 
-def _obstacle(layer: Any, owners: Counter[object]) -> str | None:
+def _obstacle(layer: Any, standard: nn.Module | None) -> str | None:
     if isinstance(layer, FactorizedLayer):
         return "already factorised"
-    if not isinstance(layer, DENSE):
+    if standard is None and not isinstance(layer, DENSE):
         return f"no factorised form of {type(layer).__name__}"
     if parametrize.is_parametrized(layer) or not isinstance(layer.weight, nn.Parameter):
         return "parametrized weight"
     if isinstance(layer.weight, geoopt.ManifoldParameter):
         return "weight constrained to a manifold"
-    # MultiheadAttention's output layer is a subclass in name only.
-    if type(layer) not in (*DENSE, NonDynamicallyQuantizableLinear) or "forward" in vars(layer):
+    if standard is None:
         return "subclass or custom forward"
-    if has_hooks(layer):
+    if any(map(has_hooks, layer.modules())):
         return "has hooks"
     if type(layer.weight) is not nn.Parameter or layer.weight.is_sparse or not layer.weight.numel():
         return "not an ordinary weight"
@@ -93,11 +143,11 @@ def _obstacle(layer: Any, owners: Counter[object]) -> str | None:
         layer.weight.is_floating_point() or layer.weight.is_complex()
     ):
         return "quantised weight"
-    if layer.state_dict().keys() - {"weight", "bias"} or layer._buffers or layer._modules:
+    # The probe has seen what a subclass does with its constants and children.
+    unexplained = is_plain_layer(layer) and (layer._buffers or layer._modules)
+    if unexplained or layer.state_dict().keys() - {"weight", "bias"}:
         return "holds more than a weight and a bias"
-    if any(owners[memory_of(parameter)] > 1 for parameter in layer.parameters()):
-        return "tied to another layer"
-    option = unsupported_option(layer)
+    option = unsupported_option(standard)
     return option and f"uses {option}"
 
 
@@ -116,4 +166,8 @@ def copy_with(model: nn.Module, replacements: Mapping[str, nn.Module]) -> nn.Mod
         if isinstance(value, Tensor) and not value.is_leaf
     }
     memo |= {id(model.get_submodule(name)): new for name, new in replacements.items()}
+    for name, new in replacements.items():  # a parent may hold the bias too
+        old, bias = (getattr(layer, "bias", None) for layer in (model.get_submodule(name), new))
+        if isinstance(old, nn.Parameter) and isinstance(bias, nn.Parameter):
+            memo.setdefault(id(old), bias)
     return copy.deepcopy(model, memo)
