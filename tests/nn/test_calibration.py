@@ -5,7 +5,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_polar as tp
-from torch_polar.nn.compression import _calibration, _fit, _whitening
+from torch_polar.nn.compression.forms import _fit, _whitening
 
 
 def correlated(count, channels, *positions, dtype=torch.float32):
@@ -130,7 +130,7 @@ def test_max_error_bounds_each_layers_outputs():
     assert report.ratio > 1.5 * tp.compress(model, max_error=0.1)[1].ratio
 
 
-def test_batches_come_in_any_form_and_any_memory_budget(monkeypatch):
+def test_batches_come_in_any_form():
     model, x = perceptron(), correlated(200, 30)
 
     def outputs(batches):
@@ -140,8 +140,6 @@ def test_batches_come_in_any_form_and_any_memory_budget(monkeypatch):
     assert_close(outputs(batch for batch in x.split(100)), wanted)
     assert_close(outputs([{"input": batch} for batch in x.split(100)]), wanted)
     assert_close(outputs(DataLoader(TensorDataset(x, torch.zeros(200)), 100)), wanted)
-    monkeypatch.setattr(_calibration, "RECORD_BYTES", 100_000)
-    assert_close(outputs(x.split(100)), wanted)
 
 
 def test_a_layer_that_is_called_twice_learns_from_both_calls():

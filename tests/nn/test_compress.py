@@ -152,8 +152,8 @@ def test_unsafe_layers_are_skipped_with_the_reason():
     model["done"] = tp.nn.TuckerLinear(30, 30, 9)
     small, report = tp.compress(model, rank=2)
     assert {name: layer.skipped for name, layer in report.layers.items()} == {
-        "head": "tied to another layer",
-        "table": "tied to another layer",
+        "head": None,
+        "table": None,
         "hooked": "has hooks",
         "pruned": "parametrized weight",
         "ok": None,
@@ -165,7 +165,7 @@ def test_unsafe_layers_are_skipped_with_the_reason():
         "depthwise": "would not shrink",
         "done": "already factorised",
     }
-    assert small["head"].weight is small["table"].weight
+    assert small["head"].core is small["table"].core
     assert small["again"] is small["ok"]
     assert report.parameters_after == size(small)
 

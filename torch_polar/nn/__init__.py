@@ -1,7 +1,8 @@
 """Factorised layers, compression of whole networks, and model files."""
 
 from .._moved import keep_old_names as _keep_old_names
-from .compression import CompressionReport, LayerReport, compress
+from ._compress import compress
+from .compression import CompressionReport, CompressionWarning, LayerReport
 from .files import load_model, save_model
 from .layers import (
     FactorizedLayer,
@@ -19,6 +20,7 @@ from .layers import (
 
 __all__ = [
     "CompressionReport",
+    "CompressionWarning",
     "FactorizedLayer",
     "LayerReport",
     "OrthogonalRankConv1d",

@@ -1,7 +1,16 @@
 """Compression of whole networks: forms, calibration, allocation and the report."""
 
-from ._compress import compress, fit_weights
-from ._report import CompressionReport, LayerReport
-from ._select import Selector, check_goal
+from ._compress import compress_model, fit_weights
+from ._report import CompressionReport, CompressionWarning, LayerReport
+from ._select import Goal, Selector, check_goal
 
-__all__ = ["CompressionReport", "LayerReport", "Selector", "check_goal", "compress", "fit_weights"]
+__all__ = [
+    "CompressionReport",
+    "CompressionWarning",
+    "Goal",
+    "LayerReport",
+    "Selector",
+    "check_goal",
+    "compress_model",
+    "fit_weights",
+]

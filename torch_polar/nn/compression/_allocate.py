@@ -1,75 +1,245 @@
-"""Sharing a budget of parameters among layers, to where they remove the most error."""
+"""Sharing one budget among the forms, to where the savings cost the least error."""
 
 import math
 import statistics
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from ._candidates import Candidates
+from ._knobs import K
+from .forms import Form, Narrowing, Options, Savings, overlaps
 
 SLACK = 1.1  # how far above the asked ratio the result may be
 
+Choice = Sequence[Form]  # forms that take the option of the same index, or are all left out
 
-def allocate(layers: Mapping[str, Candidates], total: int, ratio: float) -> dict[str, int]:
-    """One candidate per layer, so that a model of ``total`` parameters shrinks by ``ratio``."""
-    sizes = [candidates.sizes for candidates in layers.values()]
-    fixed = total - sum(int(size[-1]) for size in sizes)
-    least = fixed + sum(int(size[0]) for size in sizes)
-    budget = math.floor(total / ratio) - fixed
-    if least - fixed > budget:
+
+@dataclass(frozen=True)
+class Budget:
+    """By what factor a model must shrink, in parameters or else in multiply-adds.
+
+    Attributes:
+        fast: Whether to take only options that save time, and to favour those that save more.
+    """
+
+    factor: float
+    parameters: int
+    multiply_adds: int
+    by_work: bool
+    fast: bool
+
+    @property
+    def total(self) -> int:
+        return self.multiply_adds if self.by_work else self.parameters
+
+    @property
+    def needed(self) -> int:
+        return self.total - math.floor(self.total / self.factor)
+
+
+class Allocation(NamedTuple):
+    """The index of the option of each form that is used, and the estimated error of them all."""
+
+    picks: dict[Form, int]
+    cost: float
+
+
+def most_saved(choices: Sequence[Choice], budget: Budget) -> float:
+    """The most that can be saved, which is known before any data is seen."""
+    savings = {form: form.most_saved() for choice in choices for form in choice}
+    costs = {form: torch.zeros_like(x.parameters) for form, x in savings.items()}
+    menu = _Menu(choices, savings, costs, budget)
+    return menu.saved.total(menu.at_price(1, 0))
+
+
+def check_reach(saved: float, budget: Budget, advice: str) -> None:
+    if saved < budget.needed:
+        goal, unit = ("speedup", "multiply-adds") if budget.by_work else ("ratio", "parameters")
+        left = budget.total - int(saved)
         raise ValueError(
-            f"ratio {ratio:g} cannot be met: the largest reachable ratio is "
-            f"{math.floor(100 * total / least) / 100:g}, as {fixed:,} of the {total:,} parameters "
-            "cannot be compressed; ask for less, or include more layers"
+            f"{goal} {budget.factor:g} cannot be met: the largest reachable {goal} is "
+            f"{math.floor(100 * budget.total / left) / 100:g}, which leaves {left:,} of the "
+            f"{budget.total:,} {unit}; ask for less, or {advice}"
         )
-    if not layers:
-        return {}
-    # A row per layer, padded with candidates that are never chosen.
-    size = pad_sequence(sizes, True).double()
-    typical = statistics.median([c.importance for c in layers.values() if c.importance] or [1])
-    costs = [_cost(candidates, typical) for candidates in layers.values()]
-    cost = pad_sequence(costs, True, math.inf)
-    picks = _at_best_price(size, cost, budget)
-    _spend_rest(size, cost, picks, budget, total / (SLACK * ratio) - fixed)
-    return dict(zip(layers, picks.flatten().tolist(), strict=True))
 
 
-def _cost(candidates: Candidates, typical: float) -> Tensor:
+def allocate(
+    choices: Sequence[Choice], options: Mapping[Form, Options], budget: Budget
+) -> Allocation:
+    """The options that meet a reachable budget at about the least estimated error."""
+    typical = statistics.median([x.importance for x in options.values() if x.importance] or [1])
+    savings = {form: x.savings for form, x in options.items()}
+    menu = _Menu(choices, savings, {f: _cost(x, typical) for f, x in options.items()}, budget)
+    haste = K["beta"] if budget.fast and not budget.by_work and budget.multiply_adds else 0
+    for _ in range(12):
+        picks = menu.within_budget(haste * budget.parameters / max(budget.multiply_adds, 1))
+        if not haste or menu.work.total(picks) > 0 or not budget.needed:
+            break
+        haste *= 2  # a smaller table alone would only add work
+    chosen = zip(choices, picks.flatten().tolist(), strict=True)
+    return Allocation(
+        {form: pick - 1 for choice, pick in chosen for form in choice if pick},
+        float(menu.cost.gather(1, picks).sum()),
+    )
+
+
+def _cost(options: Options, typical: float) -> Tensor:
     """About the squared error while that is small, and unbounded as a layer loses everything."""
     # A first-order estimate is not trusted to write a layer off.
-    weight = min(max((candidates.importance or typical) / typical, 1e-3), 1e6)
-    cost = -weight * torch.log1p(-candidates.errors.clamp_max(1 - 1e-12))
+    weight = min(max((options.importance or typical) / typical, 1e-3), 1e6)
+    cost = -weight * torch.log1p(-options.errors.clamp(0, 1 - 1e-12))
+    saved = options.savings.parameters
     # Among exact fits prefer the larger, so that the budget is used.
-    return cost + 1e-9 * (1 - candidates.sizes.double() / candidates.sizes[-1])
+    return cost + 1e-9 * saved / saved.max() if len(saved) else cost
 
 
-def _at_best_price(size: Tensor, cost: Tensor, budget: int) -> Tensor:
-    """Each layer's choice at the lowest price per parameter that keeps within the budget."""
-    low, high = -70.0, 25.0  # logarithms
-    for _ in range(50):
-        middle = (low + high) / 2
-        picks = (cost + math.exp(middle) * size).argmin(1, keepdim=True)
-        low, high = (middle, high) if size.gather(1, picks).sum() > budget else (low, middle)
-    return (cost + math.exp(high) * size).argmin(1, keepdim=True)
+class _Ledger(NamedTuple):
+    """What each option saves alone, less what pairs of narrowings would both count."""
+
+    alone: Tensor
+    units: Tensor
+    overlap: Tensor
+
+    def beside(self, removed: Tensor) -> Tensor:
+        """Each option's savings while the other rows remove so many units."""
+        return self.alone - self.units * (self.overlap @ removed)
+
+    def total(self, picks: Tensor) -> float:
+        removed = self.units.gather(1, picks)
+        return float(self.alone.gather(1, picks).sum() - removed.mT @ self.overlap @ removed / 2)
 
 
-def _spend_rest(size: Tensor, cost: Tensor, picks: Tensor, budget: int, least: float) -> None:
-    """Change one layer at a time while that helps, or while fewer than ``least`` are spent."""
-    while True:
-        spent = size.gather(1, picks).sum()
-        after = spent + size - size.gather(1, picks)
-        change = cost - cost.gather(1, picks)
-        allowed = (after <= budget) & cost.isfinite()
-        if spent >= least:
-            allowed &= (after >= least) & (change < 0)
-        elif (allowed & (after >= least)).any():
-            allowed &= after >= least
-        else:
-            allowed &= after > spent
-        if not allowed.any():
-            return
-        layer, pick = divmod(int(change.where(allowed, math.inf).argmin()), size.shape[1])
-        picks[layer] = pick
+class _Menu:
+    """A row of options for each choice. Column 0 leaves it out, and padding costs infinitely."""
+
+    def __init__(
+        self,
+        choices: Sequence[Choice],
+        savings: Mapping[Form, Savings],
+        costs: Mapping[Form, Tensor],
+        budget: Budget,
+    ) -> None:
+        def table(rows: Sequence[Tensor], padding: float = 0) -> Tensor:
+            padded = [torch.nn.functional.pad(row.double(), (1, 0)) for row in rows]
+            empty = torch.zeros(0, 1, dtype=torch.float64, device="cpu")
+            return pad_sequence(padded, True, padding) if padded else empty
+
+        def summed(field: str) -> Tensor:
+            return table([_sum([getattr(savings[f], field) for f in choice]) for choice in choices])
+
+        self._budget = budget
+        self.cost = table([_sum([costs[form] for form in choice]) for choice in choices], math.inf)
+        if budget.fast:
+            self.cost[table([~savings[choice[0]].fast for choice in choices]) > 0] = math.inf
+        units = table([savings[choice[0]].units for choice in choices])
+        ledgers = []
+        for field, overlap in zip(("parameters", "multiply_adds"), _overlaps(choices), strict=True):
+            alone = summed(field) - overlap.diagonal()[:, None] * units**2 / 2
+            ledgers.append(_Ledger(alone, units, overlap.fill_diagonal_(0)))
+        self.saved, self.work = ledgers[budget.by_work], ledgers[1]
+        self._rivals = _rivals(choices)
+
+    def within_budget(self, haste: float) -> Tensor:
+        """The picks, where a multiply-add that is saved is worth ``haste`` times a parameter."""
+        low, high = -70.0, 25.0  # logarithms of the price
+        picks = self.at_price(math.inf, 0)
+        for _ in range(24):
+            middle = (low + high) / 2
+            trial = self.at_price(math.exp(middle), haste)
+            if self.saved.total(trial) >= self._budget.needed:
+                picks, high = trial, middle
+            else:
+                low = middle
+        removed = self.work.units.gather(1, picks)
+        self._spend_rest(picks, self.cost - math.exp(high) * haste * self.work.beside(removed))
+        return picks
+
+    def at_price(self, price: float, haste: float) -> Tensor:
+        """Each row's best option if savings earn this price, among rows that do not clash."""
+        cost = self.cost.where(self.cost.isinf(), self.cost / price)
+        removed = torch.zeros_like(cost[:, :1])
+        for turn in range(4 if self.saved.overlap.any() else 1):
+            earned = self.saved.beside(removed) + haste * self.work.beside(removed)
+            gains, picks = (earned - cost).max(1, keepdim=True)
+            chosen = _best_without_rivals(gains.flatten().tolist(), self._rivals)
+            picks *= torch.tensor([row in chosen for row in range(len(picks))], device="cpu")[
+                :, None
+            ].long()
+            removed = removed.lerp(self.saved.units.gather(1, picks), 0.5 if turn else 1)
+        return picks
+
+    def _spend_rest(self, picks: Tensor, cost: Tensor) -> None:
+        """Change one row at a time while that helps, or while too much is saved."""
+        budget = self._budget
+        most = budget.total - budget.total / (SLACK * budget.factor)
+        while True:
+            saved = self.saved.total(picks)
+            alone = self.saved.beside(self.saved.units.gather(1, picks))
+            after = saved + alone - alone.gather(1, picks)
+            change = cost - cost.gather(1, picks)
+            allowed = (after >= budget.needed) & cost.isfinite()
+            used = picks.flatten().tolist()
+            allowed[
+                [row for row, rivals in enumerate(self._rivals) if any(used[r] for r in rivals)]
+            ] = False
+            if saved <= most:
+                allowed &= (after <= most) & (change < 0)
+            elif (allowed & (after <= most)).any():
+                allowed &= after <= most
+            else:
+                allowed &= after < saved - 0.5
+            if not allowed.any():
+                return
+            row, pick = divmod(int(change.where(allowed, math.inf).argmin()), cost.shape[1])
+            picks[row] = pick
+
+
+def _sum(rows: Sequence[Tensor]) -> Tensor:
+    return torch.stack([*rows]).sum(0)
+
+
+def _overlaps(choices: Sequence[Choice]) -> list[Tensor]:
+    """Those of the narrowings, summed over the forms of each choice."""
+    members = [(row, f) for row, x in enumerate(choices) for f in x if isinstance(f, Narrowing)]
+    rows = torch.zeros(len(choices), len(members), dtype=torch.float64, device="cpu")
+    rows[[row for row, _ in members], range(len(members))] = 1
+    return [rows @ overlap @ rows.mT for overlap in overlaps([form for _, form in members])]
+
+
+def _rivals(choices: Sequence[Choice]) -> list[set[int]]:
+    """For each row, those that change one of its layers. Narrowings can be combined."""
+    rows = defaultdict(set)
+    for row, choice in enumerate(choices):
+        for name in (name for form in choice for name in form.layers):
+            rows[name].add(row)
+    narrows = [isinstance(choice[0], Narrowing) for choice in choices]
+    rivals: list[set[int]] = [set() for _ in choices]
+    for sharing in rows.values():
+        for row in sharing:
+            rivals[row] |= {r for r in sharing if r != row and not (narrows[r] and narrows[row])}
+    return rivals
+
+
+def _best_without_rivals(gains: list[float], rivals: list[set[int]]) -> set[int]:
+    """Rows of a large total gain: each is tried in the place of its rivals, until none helps."""
+    order = sorted((row for row, gain in enumerate(gains) if gain > 0), key=lambda r: -gains[r])
+    chosen: set[int] = set()
+    improved = True
+    while improved:
+        improved = False
+        for row in (row for row in order if row not in chosen):
+            leaving, joining = rivals[row] & chosen, {row}
+            freed = {other for gone in leaving for other in rivals[gone] if gains[other] > 0}
+            for other in sorted(freed, key=lambda r: -gains[r]):
+                if rivals[other] & chosen <= leaving and not rivals[other] & joining:
+                    joining.add(other)
+            if sum(gains[r] for r in joining) > (1 + 1e-9) * sum(gains[r] for r in leaving):
+                chosen -= leaving
+                chosen |= joining
+                improved = True
+    return chosen

@@ -1,22 +1,29 @@
-"""What compression did to each layer."""
+"""What compression did to each layer, and to the model as a whole."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
+
+VECTOR = "a vector or a scalar"
+
+
+class CompressionWarning(UserWarning):
+    """The compressed model is far from the original, or slower than it."""
 
 
 @dataclass(frozen=True)
 class LayerReport:
-    """One linear, embedding or convolutional layer.
+    """One layer, or another module that holds a matrix.
 
     Attributes:
         parameters_before: Its parameters in the original model, bias included.
         parameters_after: The same in the new model.
-        shape: The modes its weight was factored over, or None if it was skipped.
-        rank: One rank per mode, or None.
+        shape: The modes of its weight, or None if it was skipped.
+        rank: One rank per mode, or the new shape of a narrowed weight, or None.
         error: The layer's own relative error, in the Frobenius norm.
         error_of: ``"weight"``, or ``"outputs"`` on the inputs that the calibration batches give
-            the layer in the original model.
+            the layer in the original model. For a narrowed layer, on those in the new one.
         skipped: Why the layer was left as it was, or None.
+        form: ``"tucker"``, ``"tied"``, ``"shared"`` (its input factor is) or ``"narrow"``.
     """
 
     parameters_before: int
@@ -26,6 +33,7 @@ class LayerReport:
     error: float = 0.0
     error_of: str = "weight"
     skipped: str | None = None
+    form: str | None = None
 
 
 @dataclass(frozen=True)
@@ -36,20 +44,44 @@ class CompressionReport:
         parameters_before: All the parameters of the original model.
         parameters_after: All those of the new model.
         layers: A :class:`LayerReport` by layer name.
+        dense_parameters: For every parameter that was left as it was, the reason.
+        output_error: The relative error of the model's outputs on the calibration samples that
+            were held out, or None if there were none.
+        validation_error: The same on the ``validation`` batches, or None.
+        multiply_adds_before: Those of the original model on one sample, or None without data.
+        multiply_adds_after: Those of the new model on the same.
+        warnings: What is wrong with the result.
+        notes: What else is worth knowing.
     """
 
     parameters_before: int
     parameters_after: int
     layers: dict[str, LayerReport]
+    dense_parameters: dict[str, str] = field(default_factory=dict)
+    output_error: float | None = None
+    validation_error: float | None = None
+    multiply_adds_before: int | None = None
+    multiply_adds_after: int | None = None
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"dense_parameters": {}} | state)  # older pickles lack it
 
     @property
     def ratio(self) -> float:
         """Parameters before, divided by parameters after."""
         return self.parameters_before / self.parameters_after if self.parameters_after else 1.0
 
+    @property
+    def speedup(self) -> float | None:
+        """Multiply-adds before, divided by multiply-adds after, if they were counted."""
+        before, after = self.multiply_adds_before, self.multiply_adds_after
+        return before / after if before and after else None
+
     def to_dict(self) -> dict[str, Any]:
         """The report in built-in types, ready for ``json.dumps``."""
-        return {"ratio": self.ratio, **asdict(self)}
+        return {"ratio": self.ratio, "speedup": self.speedup, **asdict(self)}
 
     def __str__(self) -> str:
         rows = [("layer", "modes", "rank", "before", "after", "error")]
@@ -57,10 +89,29 @@ class CompressionReport:
             sizes = ("×".join(map(str, values or "-")) for values in (layer.shape, layer.rank))
             counts = f"{layer.parameters_before:,}", f"{layer.parameters_after:,}"
             error = f"{layer.error:.3g} ({layer.error_of})"
+            if layer.form not in (None, "tucker"):
+                error += f", {layer.form}"
             note = f"skipped: {layer.skipped}" if layer.skipped else error
             rows.append((name or "(model)", *sizes, *counts, note))  # type: ignore[arg-type]
         counts = f"{self.parameters_before:,}", f"{self.parameters_after:,}"
         rows.append(("whole model", "", "", *counts, f"ratio {self.ratio:.2f}"))
+        if self.speedup is not None:
+            counts = f"{self.multiply_adds_before:,}", f"{self.multiply_adds_after:,}"
+            rows.append(("multiply-adds", "", "", *counts, f"speedup {self.speedup:.2f}"))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         line = "  ".join(f"{{:{side}{n}}}" for side, n in zip("<<<>><", widths, strict=True))
-        return "\n".join(line.format(*row).rstrip() for row in rows)
+        return "\n".join([*(line.format(*row).rstrip() for row in rows), *self._remarks()])
+
+    def _remarks(self) -> list[str]:
+        others = [name for name, reason in self.dense_parameters.items() if reason == VECTOR]
+        errors = {"held-out calibration": self.output_error, "validation": self.validation_error}
+        return [
+            *([f"Left as they are: {len(others)} other parameters, each {VECTOR}."] * bool(others)),
+            *(
+                f"Output error on {on} samples: {x:.3g}"
+                for on, x in errors.items()
+                if x is not None
+            ),
+            *self.notes,
+            *(f"Warning: {warning}" for warning in self.warnings),
+        ]

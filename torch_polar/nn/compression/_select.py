@@ -3,36 +3,60 @@
 import math
 import numbers
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
 
 from torch import nn
 
 from ...linalg._norms import all_finite
-from ..layers import Rank, TuckerLayout, obstacles
-from ._candidates import extra_parameters, full_layout
+from ..layers import Rank, TuckerLayout, obstacles, tied_layers
+from ._catalogue import Catalogue
+from .forms import extra_parameters, full_layout
 
 Selector = str | type[nn.Module] | Iterable[str | type[nn.Module]] | None
 NO_GAIN = "would not shrink"
+_FORMS = ("tucker", "narrow", "auto")
+
+
+@dataclass(frozen=True)
+class Goal:
+    """How small to make a model, and by which forms. Building one checks it."""
+
+    ratio: float | None = None
+    speedup: float | None = None
+    max_error: float | None = None
+    rank: Rank | Mapping[str, Rank] | None = None
+    forms: str = "tucker"
+
+    def __post_init__(self) -> None:
+        given = [name for name, x in vars(self).items() if name != "forms" and x is not None]
+        if len(given) != 1:
+            raise ValueError(
+                "give exactly one of ratio, speedup, max_error and rank, "
+                f"got {' and '.join(given) or 'none'}"
+            )
+        name, value = given[0], getattr(self, given[0])
+        if isinstance(value, bool) or (name != "rank" and not isinstance(value, numbers.Real)):
+            raise TypeError(f"{name} must be a number, got {value!r}")
+        if name in ("ratio", "speedup") and not 1 <= value < math.inf:
+            raise ValueError(
+                f"{name} is {'parameters' if name == 'ratio' else 'multiply-adds'} before / after, "
+                f"finite and at least 1, got {value}; use 4 to keep a quarter"
+            )
+        if name == "max_error" and not 0 <= value < 1:
+            raise ValueError(f"max_error is a relative error in [0, 1), got {value}; try 0.1")
+        if self.forms not in _FORMS:
+            raise ValueError(f"forms must be 'tucker', 'narrow' or 'auto', got {self.forms!r}")
+        if (name, self.forms) in (("rank", "narrow"), ("rank", "auto"), ("max_error", "narrow")):
+            raise ValueError(
+                f"{name} applies to Tucker layers, not to forms={self.forms!r}; "
+                "give a ratio or a speedup"
+            )
 
 
 def check_goal(ratio: Any, max_error: Any, rank: Any) -> None:
-    goals = {"ratio": ratio, "max_error": max_error, "rank": rank}
-    given = [name for name, value in goals.items() if value is not None]
-    if len(given) != 1:
-        raise ValueError(
-            f"give exactly one of ratio, max_error and rank, got {' and '.join(given) or 'none'}"
-        )
-    value = goals[given[0]]
-    if isinstance(value, bool) or (rank is None and not isinstance(value, numbers.Real)):
-        raise TypeError(f"{given[0]} must be a number, got {value!r}")
-    if ratio is not None and not 1 <= ratio < math.inf:
-        raise ValueError(
-            f"ratio is parameters before / after, finite and at least 1, got {ratio}; "
-            "use 4 to keep a quarter"
-        )
-    if max_error is not None and not 0 <= max_error < 1:
-        raise ValueError(f"max_error is a relative error in [0, 1), got {max_error}; try 0.1")
+    Goal(ratio, None, max_error, rank)
 
 
 def reasons_to_skip(
@@ -48,6 +72,9 @@ def reasons_to_skip(
             reasons[name] = "excluded"
         elif reason is None and not all_finite(layer.weight):
             raise ValueError(f"the weight of {name!r} holds NaN or infinity; mend it or exclude it")
+    for group in tied_layers(model):
+        if any(reasons[name] for name in group):
+            reasons |= {name: reasons[name] or "tied to an excluded layer" for name in group}
     return reasons
 
 
@@ -73,14 +100,20 @@ def _selected(model: nn.Module, selector: Any, argument: str) -> set[nn.Module]:
 
 
 def given_layouts(
-    model: nn.Module, rank: Rank | Mapping[str, Rank], reasons: dict[str, str | None]
+    catalogue: Catalogue, rank: Rank | Mapping[str, Rank], reasons: dict[str, str | None]
 ) -> dict[str, TuckerLayout]:
     """The layouts that ``rank`` asks for. Layers that get none are noted in ``reasons``."""
-    if isinstance(rank, Mapping) and (unknown := [name for name in rank if name not in reasons]):
-        raise ValueError(f"rank names {unknown[0]!r}, which is no layer; {_choices(model)}")
-    layouts = {}
-    for name in [name for name, reason in reasons.items() if reason is None]:
-        dense: Any = model.get_submodule(name)
+    if isinstance(rank, Mapping):
+        if unknown := [name for name in rank if name not in reasons]:
+            choices = _choices(catalogue.model)
+            raise ValueError(f"rank names {unknown[0]!r}, which is no layer; {choices}")
+        for group in catalogue.ties:
+            given = [rank[name] for name in group if name in rank]
+            if any(other != given[0] for other in given):
+                raise ValueError(f"the layers {group} share one weight; give them one rank")
+            rank = {**rank, **{name: value for value in given for name in group}}
+    tied, layouts = {name for group in catalogue.ties for name in group}, {}
+    for name, dense in catalogue.layers.items():
         full = full_layout(dense)
         wanted = rank.get(name) if isinstance(rank, Mapping) else rank
         if wanted is None:
@@ -94,7 +127,7 @@ def given_layouts(
             layout = full.with_rank(wanted)
         except (TypeError, ValueError) as error:
             raise type(error)(f"layer {name!r}: {error}") from None
-        if layout.numel + extra_parameters(dense) < dense.weight.numel():
+        if layout.numel + (name not in tied) * extra_parameters(dense) < dense.weight.numel():
             layouts[name] = layout
         else:
             reasons[name] = NO_GAIN

@@ -1,35 +1,39 @@
 """Fitting one Tucker layer at given ranks, to a weight or to recorded outputs."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ...linalg._precision import doubled
-from ..layers import (
+from ....linalg._precision import doubled
+from ...layers import (
     FactorizedLayer,
     Factors,
     TuckerLayout,
     factorized_type,
     multiply_modes,
+    variant_of,
     widened,
 )
-from ._signals import Record, sample_rows
-from ._whitening import Whitening, damped_root
+from .._knobs import K
+from ..calibration import sample_rows
+from ._factored import Fit
+from ._record import Record, relative_error
+from ._whitening import Whitening, damped, gram_of
 
 _MOST_FEATURES = 2048  # a regression costs the cube of this
 _SOLVER = {"tol": 1e-4}  # tighter than the solver's default, as a layer is fitted once
 
 
-def fit_layer(dense: Any, layout: TuckerLayout, record: Record | None) -> FactorizedLayer:
-    """The layer nearest to ``dense``, or that best maps a record's inputs to its outputs."""
+def fit_layer(layout: TuckerLayout, record: Record) -> FactorizedLayer:
+    """The layer that best maps a record's inputs to its outputs, or is nearest to its weight."""
+    dense = record.dense
     stack = fitted_stack(dense, layout)
-    factors, projections = _subspaces(stack, layout, Whitening.of(dense, layout, record))
-    layer = _build(dense, layout, multiply_modes(stack, projections), factors)
-    if record is None or isinstance(dense, nn.Embedding):
+    factors, projections = _subspaces(stack, layout, record.whitening_for(layout))
+    layer = build_layer(dense, layout, multiply_modes(stack, projections), factors)
+    if not record.inputs or isinstance(dense, nn.Embedding):
         return layer
 
     # With the input factors fixed, the rest is a regression of reduced rank.
@@ -55,14 +59,12 @@ def fitted_stack(dense: Any, layout: TuckerLayout) -> Tensor:
     return layout.stack(weight)
 
 
-def relative_error(pairs: Iterable[tuple[Tensor, Tensor]]) -> float:
-    """‖found − wanted‖ / ‖wanted‖ over all the pairs ``(found, wanted)``."""
-    missed = total = 0.0
-    for found, wanted in pairs:
-        exact = doubled(wanted)
-        missed += torch.linalg.vector_norm(found - exact).item() ** 2
-        total += torch.linalg.vector_norm(exact).item() ** 2
-    return math.sqrt(missed / total) if total else float(missed > 0)
+def measured(layer: FactorizedLayer, record: Record) -> Fit:
+    """A new layer with its error on the original inputs, or that of its weight without any."""
+    if record.originals:
+        return Fit(layer, relative_error((layer(x), y) for x, y in record.originals), "outputs")
+    weight = layer.weight.mT if variant_of(layer).transposed else layer.weight
+    return Fit(layer, relative_error([(weight, record.dense.weight)]), "weight")
 
 
 def _subspaces(
@@ -75,10 +77,12 @@ def _subspaces(
     return factors, projections
 
 
-def _build(dense: Any, layout: TuckerLayout, core: Tensor, factors: Factors) -> FactorizedLayer:
+def build_layer(
+    dense: Any, layout: TuckerLayout, core: Tensor, factors: Factors, tied: bool = False
+) -> FactorizedLayer:
     cls = factorized_type(dense)
     assert cls is not None
-    return cls._shell(dense, layout.rank, layout.shape)._fill(dense, core, factors)
+    return cls._shell(dense, layout.rank, layout.shape, tied=tied)._fill(dense, core, factors)
 
 
 def _refit_core(dense: Any, layer: Any, prior: Tensor, record: Record) -> FactorizedLayer:
@@ -95,7 +99,7 @@ def _refit_core(dense: Any, layer: Any, prior: Tensor, record: Record) -> Factor
     wanted = sample_rows(dense, record.outputs, width)
     prior = prior.flatten(split + 1).flatten(1, split)
     core, outward = _regress(layer, record, features, wanted, prior)
-    return _build(dense, layout, core, factors | outward)
+    return build_layer(dense, layout, core, factors | outward)
 
 
 def _refit_outputs(dense: Any, layer: FactorizedLayer, record: Record) -> FactorizedLayer:
@@ -110,7 +114,7 @@ def _refit_outputs(dense: Any, layer: FactorizedLayer, record: Record) -> Factor
     features = sample_rows(dense, [layer(x) for x in record.inputs], width) @ prior.conj()
     wanted = sample_rows(dense, record.outputs, width)
     mixing, outward = _regress(layer, record, features, wanted, prior)
-    return _build(dense, layout, mixing @ core, factors | outward)
+    return build_layer(dense, layout, mixing @ core, factors | outward)
 
 
 def _factors(layer: FactorizedLayer) -> dict[int, Tensor]:
@@ -123,13 +127,15 @@ def _regress(
     """The map near ``prior`` from features to outputs, as a core and output factors."""
     if layer.bias is not None:
         features, wanted = (rows - rows.mean(1, keepdim=True) for rows in (features, wanted))
-    gram = features.mT @ features.conj()
+    gram = gram_of(features)
     matrix = prior + _ridge(features, gram, wanted - features @ prior.mT)
     layout, count = layer._layout, features.shape[2]
     sizes, ranks = layout.sizes[: layout.split], layout.ranks[: layout.split]
-    whitened = matrix @ damped_root(gram, features.shape[1]).mT.to(matrix)
+    whitened = matrix @ torch.linalg.cholesky(damped(gram, features.shape[1], K["ridge"])).to(
+        matrix
+    )
     outputs = replace(layout, shape=(*sizes, count), rank=(*ranks, count), groups=1)
-    weights = Whitening.of_outputs(layout, record)
+    weights = Whitening.of_outputs(layout, record.sensitivity)
     outward, projections = _subspaces(whitened.unflatten(1, sizes), outputs, weights)
     core = multiply_modes(matrix.unflatten(1, sizes), projections)
     return core.flatten(1, len(sizes)), outward
@@ -148,4 +154,5 @@ def _ridge(features: Tensor, gram: Tensor, residual: Tensor) -> Tensor:
     # Counting each degree of freedom 1.4 times guards against interpolating a few samples.
     spare = features.shape[1] - 1 - 1.4 * (values / (values + penalties)).sum(2).mean(1)
     penalty = penalties[torch.where(spare > 0, missed / spare**2, math.inf).argmin()]
+    penalty = penalty + K["fit_ridge"] * gram.diagonal(dim1=1, dim2=2).real.median()
     return ((moments / (values + penalty)[:, None]) @ vectors.mH).to(features)

@@ -1,0 +1,79 @@
+"""The public entry to compression."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from .compression import CompressionReport, CompressionWarning, Goal, Selector, compress_model
+from .files import guard_folders
+from .layers import Rank, check_model
+
+
+def compress(
+    model: nn.Module,
+    *,
+    ratio: float | None = None,
+    speedup: float | None = None,
+    max_error: float | None = None,
+    rank: Rank | Mapping[str, Rank] | None = None,
+    forms: Literal["tucker", "narrow", "auto"] = "tucker",
+    include: Selector = None,
+    exclude: Selector = None,
+    calibration: Iterable[Any] | Tensor | None = None,
+    validation: Iterable[Any] | Tensor | None = None,
+    progress: bool = False,
+) -> tuple[nn.Module, CompressionReport]:
+    """Copy a model with smaller linear, embedding and convolutional layers.
+
+    Give exactly one of ``ratio``, ``speedup``, ``max_error`` and ``rank``. Devices, dtypes, train
+    or eval mode and frozen flags are kept. A layer that would not shrink or cannot safely be
+    changed stays as it is, and the report says why.
+
+    Args:
+        model: The model. It is not changed.
+        ratio: Parameters before / after, over the whole model. The savings are made where they
+            cost the least, and the result is at most 10% above ``ratio`` if whole sizes allow it.
+        speedup: The same for multiply-adds.
+        max_error: The relative error allowed to each layer.
+        rank: Ranks by layer name, each as ``from_dense`` takes it. Or one for all layers: an int,
+            cut to each layer's size, or a float share of each weight.
+        forms: ``"tucker"`` gives factorised layers of the old shapes. ``"narrow"`` removes hidden
+            units, channels and head widths, and leaves dense layers. ``"auto"`` chooses among
+            these and shared factors, and takes none that is slower than dense.
+        include: Only change these: names, glob patterns or classes, of layers or their parents.
+        exclude: Never change these.
+        calibration: A few batches, each an input, a tuple of arguments or a dict of keyword
+            arguments. With them, each layer is fitted to its outputs instead of its weight.
+            Every eighth sample is held out, to measure the result.
+        validation: Further batches to measure the result on.
+        progress: Draw progress bars on standard error.
+
+    Returns:
+        The new model, and a report that prints as a table.
+
+    Raises:
+        ValueError: If the goal cannot be met, with the largest that can, or if the model rejects
+            a batch.
+
+    Warns:
+        CompressionWarning: If the new model is far from the original, or likely to be slower.
+
+    Example:
+        >>> model = nn.Sequential(nn.Linear(8, 400), nn.ReLU(), nn.Linear(400, 50))
+        >>> small, report = compress(model, ratio=4, forms="auto", calibration=torch.randn(2048, 8))
+        >>> 4 <= report.ratio <= 4.4, report.speedup > 3
+        (True, True)
+    """
+    check_model(model)
+    goal = Goal(ratio, speedup, max_error, rank, forms)
+    with torch.inference_mode(False):  # the new model must be able to train
+        new, report = compress_model(
+            model, goal, include, exclude, calibration, validation, progress
+        )
+        guard_folders(new)
+    for warning in report.warnings:
+        warnings.warn(warning, CompressionWarning, stacklevel=2)
+    return new, report

@@ -1,0 +1,123 @@
+"""Putting the fitted layers into a new model, measuring it, and writing the report."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import torch
+from torch import nn
+
+from ..layers import FactorizedLayer, count
+from ._catalogue import Catalogue
+from ._plan import Plan
+from ._report import VECTOR, CompressionReport, LayerReport
+from .calibration import Batch, Calibration
+from .forms import Cuts, Fit, SharedInput, relative_time
+
+_FAR = 0.5  # a relative error of the outputs
+
+
+def layer_report(
+    catalogue: Catalogue, plan: Plan, fits: Mapping[str, Fit], reasons: Mapping[str, str | None]
+) -> tuple[dict[str, LayerReport], dict[str, str]]:
+    """A row for every module that holds a matrix, and the reason for every unchanged parameter."""
+    forms = dict.fromkeys((name for group in catalogue.ties for name in group), "tied")
+    for form in plan.factored:
+        if isinstance(form, SharedInput):
+            forms |= dict.fromkeys(form.layers, "shared")
+    cuts, rows, dense, seen = Cuts(plan.cuts), {}, {}, set()
+    for name, module in catalogue.model.named_modules():
+        own = dict(module.named_parameters(name, recurse=name in reasons))
+        own = {key: x for key, x in own.items() if name in reasons or id(x) not in seen}
+        seen |= set(map(id, own.values()))
+        before = count(own.values())
+        if name in fits:
+            layer, error, error_of = fits[name]
+            if isinstance(layer, FactorizedLayer):
+                form_name, shape, rank = forms.get(name, "tucker"), layer.shape, layer.rank
+            else:
+                weight = catalogue.layers[name].weight
+                kept = (
+                    int(cuts.kept(name, "weight", n, weight).sum()) for n in range(weight.dim())
+                )
+                form_name, shape, rank = "narrow", tuple(weight.shape), tuple(kept)
+            after = count(layer.parameters())
+            rows[name] = LayerReport(before, after, shape, rank, error, error_of, None, form_name)
+        elif name not in cuts:
+            reason = reasons.get(name) or plan.reasons.get(name)
+            matrices = [key for key, x in own.items() if x.numel() not in (1, *x.shape)]
+            if reason is None and matrices:
+                reason = f"no factorised form of {type(module).__name__}.{matrices[0].rpartition('.')[2]}"
+            if reason is not None:
+                rows[name] = LayerReport(before, before, skipped=reason)
+            dense |= dict.fromkeys(own, reason or VECTOR)
+    return rows, dense
+
+
+def measured(
+    report: CompressionReport,
+    model: nn.Module,
+    calibration: Calibration,
+    held_out: Sequence[Batch],
+    validation: Sequence[Batch],
+) -> CompressionReport:
+    """The report with the errors and the multiply-adds of the new ``model``."""
+    modes = {module: module.training for module in model.modules()}
+    buffers = {buffer: buffer.clone() for buffer in model.buffers()}
+    model.eval()
+    sample = calibration.sample
+    work = [tape.multiply_adds for tape in (sample, calibration.run(sample.batch, model)[0])]
+    before, after = (total // calibration.count(sample.batch) for total in work)
+    errors = [calibration.output_error(model, batches) for batches in (held_out, validation)]
+    for module, training in modes.items():
+        module.training = training
+    for buffer, values in buffers.items():  # a model may count its calls
+        if buffer.shape == values.shape:
+            buffer.copy_(values)
+    return replace(
+        report,
+        output_error=errors[0],
+        validation_error=errors[1],
+        multiply_adds_before=before,
+        multiply_adds_after=after,
+    )
+
+
+def judged(
+    report: CompressionReport, catalogue: Catalogue, fits: Mapping[str, Fit], forms: str
+) -> CompressionReport:
+    """The report with what the user must be told about it."""
+    warnings, notes = [], []
+    errors = {"held-out calibration": report.output_error, "validation": report.validation_error}
+    if all(error is None for error in errors.values()):
+        notes.append(
+            "The error of the model's outputs was not measured; "
+            "pass two or more samples as calibration, or some as validation."
+        )
+    for data, error in errors.items():
+        if error is not None and not error <= _FAR:
+            warnings.append(
+                f"the outputs are far from the original's, with a relative error of {error:.2g} on "
+                f"{data} samples; compress less, calibrate on more varied data, or fine-tune"
+            )
+    if (report.speedup or 1) < 0.99 or _time_lost(catalogue, fits) > 0:
+        advice = "compress more" if forms == "auto" else 'forms="auto" takes no slow form'
+        warnings.append(f"the new model is likely to be slower than the original; {advice}")
+    return replace(report, warnings=tuple(warnings), notes=(*report.notes, *notes))
+
+
+def _time_lost(catalogue: Catalogue, fits: Mapping[str, Fit]) -> float:
+    """An estimate, in multiply-adds. Without data, each layer counts as applied once."""
+    lost = 0.0
+    for name, (layer, _, _) in fits.items():
+        dense, usage = catalogue.layers[name], catalogue.usage[name]
+        if isinstance(dense, nn.Embedding):
+            continue
+        if isinstance(layer, FactorizedLayer) and not getattr(layer, "_shared_input", None):
+            ranks = torch.tensor([layer._layout.ranks], device="cpu")
+            share = float(relative_time(layer._layout, ranks, usage))
+        else:
+            share = count(layer.parameters()) / count(dense.parameters())
+        lost += (
+            (share - 1) * dense.weight.numel() * (usage.positions if catalogue.calibration else 1)
+        )
+    return lost

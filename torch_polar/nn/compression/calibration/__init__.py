@@ -1,0 +1,25 @@
+"""Running a model on a few batches, to learn what its layers see and how much they matter."""
+
+from ._batches import Batch, read_batches
+from ._calibration import Calibration, Track, twin_of
+from ._sensitivity import Sensitivity
+from ._signals import sample_rows
+from ._stream import Call, Stream, as_function
+from ._tape import Replay, Step, Tape, Value
+
+__all__ = [
+    "Batch",
+    "Calibration",
+    "Call",
+    "Replay",
+    "Sensitivity",
+    "Step",
+    "Stream",
+    "Tape",
+    "Track",
+    "Value",
+    "as_function",
+    "read_batches",
+    "sample_rows",
+    "twin_of",
+]

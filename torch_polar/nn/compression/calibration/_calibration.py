@@ -1,0 +1,171 @@
+"""A private twin of a model, with its runs on the calibration batches recorded."""
+
+import copy
+import functools
+import itertools
+import math
+import statistics
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ...layers import standard_layer, widened
+from ._batches import Batch, cut, entries_of, guessed_batches, hold_out
+from ._sensitivity import Sensitivity, sensitivities
+from ._stream import call_order
+from ._tape import SharedWeightWritten, Tape, record
+
+# A batch is cut so that its largest activation, and its typical one, have about so many entries.
+_LARGEST_ENTRIES, _TYPICAL_ENTRIES = 2**25, 2**21
+_LEAST_WEIGHED = 4  # batches; a quarter of them is weighed if that is more
+
+Track = Callable[[Sequence[Any], str], Iterable[Any]]
+
+
+def twin_of(model: nn.Module, shared: Iterable[str]) -> nn.Module:
+    """A frozen copy in eval mode, whose ``shared`` layers have the model's own weights."""
+    memo: dict[int, Any] = {
+        id(value): value.detach().clone()
+        for module in model.modules()
+        for value in vars(module).values()
+        if isinstance(value, Tensor) and not value.is_leaf
+    }
+    for name in shared:
+        weight: Any = model.get_submodule(name).weight
+        memo[id(weight)] = nn.Parameter(weight.detach(), requires_grad=False)
+    return copy.deepcopy(model, memo).eval().requires_grad_(False)
+
+
+class Calibration:
+    """Runs a model on batches without changing it.
+
+    Attributes:
+        model: The twin that is run.
+        layers: Its layers that may be compressed, each as a ``torch.nn`` layer.
+        sample: The tape of one sample, or of one batch if the samples cannot be told apart.
+        tapes: Those of the batches to fit on.
+        held_out: Those of the samples that are kept for measuring.
+        order: The layers that are called, in order.
+    """
+
+    def __init__(
+        self, model: nn.Module, names: Sequence[str], batches: Sequence[Batch], track: Track
+    ) -> None:
+        try:
+            self._record(twin_of(model, names), names, batches, track, shared=True)
+        except SharedWeightWritten:
+            self._record(twin_of(model, []), names, batches, track, shared=False)
+        # Where batches take different routes, the one that meets the most layers shows the most.
+        self.sample = max([self.sample, *self.tapes], key=lambda tape: len(tape.calls))
+        self.order = call_order([*self.tapes, *self.held_out])
+
+    @classmethod
+    def on_random_inputs(
+        cls, model: nn.Module, names: Sequence[str], track: Track
+    ) -> "Calibration | None":
+        """A calibration on noise, if some shape of it can be found that the model accepts."""
+        layers = filter(None, map(standard_layer, model.modules()))
+        for batch in guessed_batches(model, itertools.islice(layers, 3)):
+            try:
+                return cls(model, names, [batch], track)
+            except ValueError:
+                continue
+        return None
+
+    def weigh(self, track: Track) -> dict[str, Sensitivity]:
+        """The layers' sensitivities, from batches that are spread over the calibration."""
+        stride = max(1, min(len(self.tapes) // _LEAST_WEIGHED, 4))
+        return sensitivities(track(self.tapes[::stride], "Weighing layers"), self.layers)
+
+    def pieces(self, batches: Sequence[Batch]) -> list[Batch]:
+        """Further batches, trimmed and cut as the calibration's were."""
+        return [x for batch in batches for x in self._cut(batch, range(self.count(batch)))]
+
+    def run(self, batch: Batch, model: nn.Module | None = None) -> tuple[Tape, list[Tensor]]:
+        """The tape and the results of the twin, or of another model, on one batch."""
+        return record(self.model, batch, self.layers) if model is None else record(model, batch, {})
+
+    def output_error(self, model: nn.Module, batches: Iterable[Batch]) -> float | None:
+        """‖new − old‖ / ‖old‖ over the model's results. Logits count less their mean."""
+        missed = total = 0.0
+        for batch in batches:
+            tape, wanted = self.run(batch)
+            for value, *pair in zip(tape.results, wanted, self.run(batch, model)[1], strict=True):
+                old, new = (widened(tape.unpadded(y, value.side)) for y in pair)
+                if old.shape != new.shape:  # as when a detector keeps other boxes
+                    return None
+                if tape.has_logits:
+                    old, new = (y.sub_(y.mean(-1, keepdim=True)) for y in (old, new))
+                hidden = ~old.isfinite()  # masked logits
+                missed += _squared_norm((new - old).masked_fill_(hidden, 0))
+                total += _squared_norm(old.masked_fill(hidden, 0))
+        return math.sqrt(missed / total) if total else None
+
+    def _record(
+        self,
+        twin: nn.Module,
+        names: Sequence[str],
+        batches: Sequence[Batch],
+        track: Track,
+        shared: bool,
+    ) -> None:
+        self.model = twin
+        self.layers = {name: standard_layer(twin.get_submodule(name)) for name in names}
+        run = functools.partial(record, twin, layers=self.layers, shared=shared)
+        self._trims = True
+        try:
+            self._probe(batches[0].trimmed(), run)
+        except ValueError:  # the model may need its full length
+            self._trims = False
+            self._probe(batches[0], run)
+        pieces = []
+        for batch, flags in zip(batches, hold_out([*map(self.count, batches)]), strict=True):
+            for held in (False, True):
+                samples = [index for index, flag in enumerate(flags) if flag == held]
+                pieces += [(piece, held) for piece in self._cut(batch, samples)]
+        tapes = [(run(piece)[0], held) for piece, held in track(pieces, "Running the model")]
+        self.tapes = [tape for tape, held in tapes if not held]
+        self.held_out = [tape for tape, held in tapes if held]
+
+    def _probe(self, batch: Batch, run: Callable[[Batch], tuple[Tape, list[Tensor]]]) -> None:
+        """See whether the first axis counts samples, and how large one's activations are."""
+        self._splits = False
+        if batch.samples > 1:
+            try:
+                self.sample, alone = run(batch.select([0]))
+                together = run(batch.select([0, 1]))[1]
+                self._splits = len(alone) == len(together) and all(map(_leads, alone, together))
+            except ValueError:
+                pass
+        if not self._splits:
+            self.sample = run(batch)[0]
+        steps = self.sample.steps
+        sizes = [value.shape.numel() for step in steps for value in step.outputs if value] or [1]
+        outputs = [step.outputs[0] for step in steps if isinstance(step.op, str)]
+        typical = statistics.median([value.shape.numel() for value in outputs if value] or [1])
+        samples = min(_LARGEST_ENTRIES / max(*sizes, 1), _TYPICAL_ENTRIES / max(typical, 1))
+        self._entries = int(samples * entries_of(self.sample.batch))
+
+    def count(self, batch: Batch) -> int:
+        """The samples in a batch, or one if the first axis does not count them."""
+        return batch.samples if self._splits else 1
+
+    def _cut(self, batch: Batch, samples: Sequence[int]) -> Iterator[Batch]:
+        trim = Batch.trimmed if self._trims else copy.copy
+        if self.count(batch) == 1:
+            return iter([trim(batch)] if samples else [])
+        return map(trim, cut(trim(batch), samples, self._entries))
+
+
+def _leads(alone: Tensor, together: Tensor) -> bool:
+    """Whether the result of one sample is the first of the results of two."""
+    if together.shape != (2, *alone.shape[1:]) or len(alone) != 1:
+        return False
+    first, second = (widened(y).nan_to_num(0, 0, 0) for y in (alone[0], together[0]))
+    return bool((first - second).norm() <= torch.finfo(alone.dtype).eps ** 0.5 * first.norm())
+
+
+def _squared_norm(x: Tensor) -> float:
+    return float(torch.linalg.vector_norm(x, dim=-1).double().square().sum())

@@ -1,0 +1,124 @@
+"""All the calibration batches, moving through the model together from one layer to the next."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ._tape import Replay, Step, Tape, Value
+
+_RESHAPES = {"view", "_unsafe_view", "reshape", "clone", "alias", "detach", "_to_copy"}
+_SCALINGS = {"mul", "native_batch_norm", "_native_batch_norm_legit_no_training", "cudnn_batch_norm"}
+
+
+def as_function(layer: nn.Module) -> Callable[[Tensor], Tensor]:
+    """The layer, for inputs of any precision: under autocast theirs differs from its own."""
+    dtype = next(layer.parameters()).dtype
+    return lambda x: layer(x.to(dtype) if x.is_floating_point() else x)
+
+
+class Call(NamedTuple):
+    """One call of a layer, without the rows that are padding.
+
+    Attributes:
+        residual: The value that its output is added to, in the units of that output, if any.
+    """
+
+    input: Tensor
+    output: Tensor | None
+    residual: Tensor | None
+
+
+class Stream:
+    """Replays that stop together. ``layers`` may be swapped before the stream reaches them."""
+
+    def __init__(self, tapes: Sequence[Tape], layers: dict[str, Any]) -> None:
+        self.layers = {name: as_function(layer) for name, layer in layers.items()}
+        self._replays = [Replay(tape, self.layers) for tape in tapes]
+        self._dtypes = {name: layer.weight.dtype for name, layer in layers.items()}
+
+    def calls(self, name: str, *, outputs: bool, residuals: bool) -> list[list[Call]]:
+        """For each batch, its calls of a layer. They hold until the stream moves on."""
+        found = []
+        for replay in self._replays:
+            positions = replay.tape.calls.get(name, [])
+            if positions and positions[0] < replay.position:  # this batch has another order
+                replay.rewind()
+            if len(positions) > 1:  # the later calls are made again once the layer is swapped
+                ahead = replay.run(positions[0]).fork()
+                calls = (self._call(ahead.run(at), outputs, False) for at in positions)
+                found.append([Call(*(x if x is None else x.clone() for x in c)) for c in calls])
+            else:
+                found.append([self._call(replay.run(at), outputs, residuals) for at in positions])
+        return found
+
+    def _call(self, replay: Replay, output: bool, residual: bool) -> Call:
+        tape, step = replay.tape, replay.tape.steps[replay.position]
+        (value,) = step.outputs
+        assert value is not None
+        x, y = replay.get(step.args[0]), None
+        added = _residual(replay) if residual else None
+        if output:
+            y = replay.run(replay.position + 1).values.get(value)
+            y = replay.layers[step.op](x) if y is None else y  # the model discards it
+        if x.is_floating_point():
+            x = x.to(self._dtypes[step.op])
+        return Call(*(z if z is None else tape.unpadded(z, value.side) for z in (x, y, added)))
+
+
+def call_order(tapes: Sequence[Tape]) -> list[str]:
+    """The layers in the order of their first calls, merged over batches that take other routes."""
+    order: list[str] = []
+    for names in dict.fromkeys(tuple(tape.calls) for tape in tapes):
+        after = -1
+        for name in names:
+            if name in order[: after + 1]:
+                continue
+            if name not in order:
+                order.insert(after + 1, name)
+            after = order.index(name)
+    return order
+
+
+def _residual(replay: Replay) -> Tensor | None:
+    """What the next step's output is added to, if only reshapes and scalings lie between."""
+    tape, start = replay.tape, replay.position
+    output = value = tape.steps[start].outputs[0]
+    assert output is not None
+    scalings: list[tuple[Step, Value]] = []
+    users = defaultdict(list)
+    for step in tape.steps[start + 1 : start + 16]:
+        for operand in step.operands:
+            users[operand].append(step)
+    while value is not None and len(users[value]) == 1:
+        (step,) = users[value]
+        others = [x for x in step.operands if isinstance(x, Value) and x is not value]
+        if step.name == "add" and len(others) == 1 and not step.kwargs:
+            added = replay.values.get(others[0])
+            if added is None or added.shape != value.shape or not added.is_floating_point():
+                return None
+            for scaling, operand in reversed(scalings):
+                added = _unscaled(added.reshape(operand.shape), scaling, operand, replay)
+            return added.reshape(output.shape)
+        if others or step.name not in _RESHAPES | _SCALINGS:
+            return None
+        if step.name in _SCALINGS:
+            scalings.append((step, value))
+        value = step.outputs[0]
+        if value is not None and value.shape.numel() != output.shape.numel():
+            return None
+    return None
+
+
+def _unscaled(added: Tensor, scaling: Step, operand: Value, replay: Replay) -> Tensor:
+    """``added`` over the slope of a scaling, and zero where that has next to none."""
+
+    def at(level: float) -> Tensor:
+        x = added.new_full((1, *operand.shape[1:]), level)
+        return scaling.apply(lambda other: x if other is operand else replay.get(other))[0]
+
+    slope = at(1) - at(0)
+    floor = (0.01 * slope.square().mean()).clamp_min(torch.finfo(slope.dtype).tiny)
+    return added * (slope / (slope.square() + floor))

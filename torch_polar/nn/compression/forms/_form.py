@@ -1,0 +1,110 @@
+"""What every way of making layers smaller provides, so that one budget can cover them all."""
+
+import abc
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..calibration import Tape
+from ._record import Record
+
+
+class Savings(NamedTuple):
+    """What each option saves by itself.
+
+    Attributes:
+        fast: Whether it is estimated to save time.
+        units: How many units of a shared mode it removes.
+    """
+
+    parameters: Tensor
+    multiply_adds: Tensor
+    fast: Tensor
+    units: Tensor
+
+    def at(self, index: Any) -> "Savings":
+        return Savings(*(column[index] for column in self))
+
+    @staticmethod
+    def joined(parts: "Iterable[Savings]") -> "Savings":
+        return Savings(*map(torch.cat, zip(*parts, strict=True)))
+
+
+@dataclass(frozen=True)
+class Options:
+    """Ways to apply a form, from the smallest result up. Leaving it out is not among them.
+
+    Attributes:
+        errors: The estimated squared relative error of each.
+        importance: What an error of one would cost the model, if that is known.
+        plan: Gives what the form needs to carry out the option at an index.
+    """
+
+    savings: Savings
+    errors: Tensor
+    importance: float | None
+    plan: Callable[[int], Any]
+
+
+class Usage(NamedTuple):
+    """How often a layer is applied in one run.
+
+    Attributes:
+        positions: Tokens or pixels of output.
+        inputs_per_output: Positions of input for each of those.
+        read: Whether the model reads its weight or bias directly.
+    """
+
+    positions: int = 0
+    inputs_per_output: float = 1
+    read: bool = False
+
+
+class Form(abc.ABC):
+    """One way to make some layers smaller.
+
+    Attributes:
+        layers: Those whose weights it changes.
+        reads: Those whose records it needs to estimate its errors.
+    """
+
+    layers: Mapping[str, Any]
+    reads: tuple[str, ...]
+
+    def observe(self, record: Record) -> Any:
+        """What to keep of a record until the others have been seen."""
+        return record.whitening
+
+    @abc.abstractmethod
+    def options(self, observed: Mapping[str, Any]) -> Options: ...
+
+    @abc.abstractmethod
+    def most_saved(self) -> Savings:
+        """The savings of its smallest options, which need no data."""
+
+
+def usage_of(layers: Mapping[str, Any], tape: Tape | None) -> dict[str, Usage]:
+    """Each layer's usage on a tape of the model that holds ``layers``."""
+    if tape is None:
+        return dict.fromkeys(layers, Usage())
+    constants = {
+        x.untyped_storage().data_ptr()
+        for step in tape.steps
+        for x in step.operands
+        if isinstance(x, Tensor) and not x.is_sparse
+    }
+    usage = {}
+    for name, dense in layers.items():
+        steps = [tape.steps[position] for position in tape.calls.get(name, [])]
+        order = dense.weight.dim() - 2
+        channels = [(step.args[0], step.outputs[0]) for step in steps]
+        before, after = (
+            sum(x.shape.numel() // x.shape[-1 - order] for x in side if x and x.shape)
+            for side in ([pair[0] for pair in channels], [pair[1] for pair in channels])
+        )
+        read = any(p.untyped_storage().data_ptr() in constants for p in dense.parameters())
+        usage[name] = Usage(after, before / after if order and after else 1, read)
+    return usage

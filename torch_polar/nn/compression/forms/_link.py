@@ -1,0 +1,127 @@
+"""Narrowing across an elementwise function, where the factor must be a choice of units.
+
+Dropping the columns S of a weight W, and folding them into the others by least squares, costs
+tr(W_S H_SS⁻¹ W_Sᴴ), where H is the inverse of the inputs' moments (the optimal brain surgeon).
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...layers import widened
+from ._form import Options
+from ._narrow import Cut, Narrowing
+from ._record import energy
+from ._units import Slot
+from ._whitening import Whitening
+
+_ROUNDS = 32
+_WIDEST = 16384  # beyond this, units are ranked without regard to one another
+
+
+@dataclass(frozen=True, eq=False)
+class Link(Narrowing):
+    """The hidden units of a perceptron, or the channels between convolutions."""
+
+    @property
+    def reads(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(slot.module for slot in self.weights if slot.axis == 1)
+
+    def options(self, observed: Mapping[str, Whitening]) -> Options:
+        known = all(whitening.scale for whitening in observed.values())
+        readers = [
+            _Reader(self.layers[slot.module], slot, observed[slot.module], known)
+            for slot in self.weights
+            if slot.axis == 1
+        ]
+        order, costs = _elimination(readers, self.width)
+        lost = costs.cumsum(0)
+        total, counts = float(lost[-1]), self.width - self.widths
+        return Options(
+            self.most_saved(),
+            lost[counts - 1] / (total or 1),
+            total if known else None,
+            lambda index: Cut(self, order[: int(counts[index])]),
+        )
+
+
+class _Reader:
+    """A layer that reads the units: its whitened columns, and their inverse moments."""
+
+    def __init__(self, dense: Any, slot: Slot, whitening: Whitening, weighed: bool) -> None:
+        weight = whitening.without(1).apply(widened(dense.weight)[None])[0]
+        # A unit's several columns, and a kernel's taps, count as further rows.
+        columns = weight.movedim(1, 0)[slot.index].flatten(1)
+        norm = energy(columns) ** 0.5 or 1
+        self.columns = columns / norm
+        self.scale = norm**2 * (whitening.scale if weighed and whitening.scale else 1)
+        if len(columns) > _WIDEST:
+            variances = whitening.matrix(1, slot.index.reshape(-1, 1)).real
+            self.inverse = 1 / variances.view(slot.index.shape).mean(1).to(weight.real)
+        else:
+            moments = whitening.matrix(1, slot.index.mT).mean(0)
+            self.inverse = torch.cholesky_inverse(torch.linalg.cholesky(moments)).to(weight)
+
+    def costs(self) -> Tensor:
+        """What dropping each unit alone would cost."""
+        diagonal = self.inverse if self.inverse.dim() == 1 else self.inverse.diagonal().real
+        squares = torch.linalg.vector_norm(self.columns, dim=1).double().square()
+        return (self.scale * squares / diagonal.clamp_min(1e-30)).cpu()
+
+    def among(self, units: Tensor) -> tuple[Any, Any]:
+        """WᴴW and H for some units, as NumPy arrays."""
+        columns = self.columns[units]
+        matrices = columns.conj() @ columns.mT, self.inverse[units][:, units]
+        products, inverse = (x.resolve_conj().cpu().numpy() for x in matrices)
+        wide = np.promote_types(inverse.dtype, np.float64)
+        return self.scale * products.astype(wide), inverse.astype(wide)
+
+    def drop(self, units: Tensor) -> None:
+        rows = self.inverse[units]
+        folds = torch.linalg.solve_ex(rows[:, units], rows).result
+        self.columns.addmm_(folds.mT, self.columns[units], alpha=-1)
+        self.inverse.addmm_(rows.mH, folds, alpha=-1)
+
+
+def _elimination(readers: list[_Reader], width: int) -> tuple[Tensor, Tensor]:
+    """The units in the order of their removal, and what each costs when its turn comes."""
+    if width > _WIDEST:
+        costs, order = torch.stack([reader.costs() for reader in readers]).sum(0).sort()
+        return order, costs
+    left = torch.ones(width, dtype=torch.bool, device="cpu")
+    steps: list[tuple[int, float]] = []
+    batch = min(max(width // _ROUNDS, 8), 48)
+    while len(steps) < width:
+        # Units that stand in for each other are all cheap, until one of them has gone.
+        costs = torch.stack([reader.costs() for reader in readers]).sum(0)
+        units = left.nonzero()[:, 0]
+        units = units[costs[units].argsort(stable=True)[: 2 * batch]]
+        picks = _greedy([reader.among(units) for reader in readers], min(batch, len(units)))
+        dropped = units[[index for index, _ in picks]]
+        steps += zip(dropped.tolist(), (cost for _, cost in picks), strict=True)
+        left[dropped] = False
+        for reader in readers:
+            reader.drop(dropped)
+    order, paid = zip(*steps, strict=True)
+    return torch.tensor(order, device="cpu"), torch.tensor(paid, dtype=torch.float64, device="cpu")
+
+
+def _greedy(readers: list[tuple[Any, Any]], count: int) -> list[tuple[int, float]]:
+    """Drop the cheapest of a few units, one at a time. NumPy is quicker on such small arrays."""
+    products, inverse = (np.stack(side) for side in zip(*readers, strict=True))
+    gone, picks = np.zeros(products.shape[1], bool), []
+    for _ in range(count):
+        diagonal = np.maximum(np.einsum("rii->ri", inverse).real, 1e-30)
+        costs = np.where(gone, np.inf, (np.einsum("rii->ri", products).real / diagonal).sum(0))
+        unit = int(costs.argmin())
+        picks.append((unit, max(float(costs[unit]), 0)))
+        gone[unit] = True
+        fold = inverse[:, None, unit] / diagonal[:, unit, None, None]
+        inverse -= inverse[:, :, unit, None] * fold
+        products -= products[:, :, unit, None] * fold
+        products -= fold.conj().swapaxes(1, 2) * products[:, None, unit]
+    return picks

@@ -1,0 +1,62 @@
+"""What calibration has learnt about one layer, at the time that it is surveyed or fitted."""
+
+import functools
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...layers import TuckerLayout, widened
+from ..calibration import Sensitivity
+from ._whitening import Whitening
+
+
+def full_layout(dense: Any, shape: Any = None) -> TuckerLayout:
+    return TuckerLayout.full(dense.weight.shape, shape, getattr(dense, "groups", 1))
+
+
+@dataclass
+class Record:
+    """A layer and its calls. Without calls it is fitted to its weight.
+
+    Attributes:
+        dense: The layer, as a ``torch.nn`` one.
+        inputs: What it receives, once the layers before it are compressed.
+        outputs: What it should make of those.
+        originals: Its inputs and outputs in the original model, held-out samples included.
+    """
+
+    dense: Any
+    inputs: list[Tensor] = field(default_factory=list)
+    outputs: list[Tensor] = field(default_factory=list)
+    originals: list[tuple[Tensor, Any]] = field(default_factory=list)
+    sensitivity: Sensitivity | None = None
+
+    @functools.cached_property
+    def whitening(self) -> Whitening:
+        """That of the weight's own modes, which several forms may ask for."""
+        return self.whitening_for(full_layout(self.dense))
+
+    def whitening_for(self, layout: TuckerLayout) -> Whitening:
+        return Whitening.of(self.dense, layout, self.inputs, self.sensitivity)
+
+
+def relative_error(pairs: Iterable[tuple[Tensor, Tensor]]) -> float:
+    """‖found − wanted‖ / ‖wanted‖ over all the pairs ``(found, wanted)``."""
+    missed = total = 0.0
+    for found, wanted in pairs:
+        exact = widened(wanted)
+        missed += energy(widened(found) - exact)
+        total += energy(exact)
+    return math.sqrt(missed / total) if total else float(missed > 0)
+
+
+def energy(x: Tensor) -> float:
+    """The squared norm, at any scale."""
+    quick = float(torch.linalg.vector_norm(x, dim=-1).double().square().sum())
+    if 1e-20 < quick < math.inf:
+        return quick
+    return float(x.abs().double().square().sum())

@@ -1,0 +1,208 @@
+"""Whitening a weight, so that an error in it measures the error in the model's outputs.
+
+With Σ = E[x xᴴ] = L Lᴴ, the outputs' error is ‖(W − Ŵ) L‖. A Tucker fit needs one L per mode, so
+Σ is taken as a Kronecker product of the moments along each input mode. The output modes are
+weighted in the same way, by how much each direction moves the model's own outputs.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ....linalg import polar
+from ....linalg._modes import outer_square
+from ....linalg._precision import doubled
+from ...layers import TuckerLayout
+from .._knobs import K
+from ..calibration import Sensitivity, sample_rows
+
+_LARGEST_MATRIX = 16384  # longer modes keep the diagonal of their moments only
+_TINY = torch.finfo(torch.float64).tiny
+
+
+def gram_of(rows: Tensor) -> Tensor:
+    """Σ x xᴴ over each group's rows x."""
+    return outer_square(rows.mT)
+
+
+def diagonal_of(blocks: Tensor) -> Tensor:
+    return blocks.diagonal(dim1=-2, dim2=-1).real
+
+
+def damped(gram: Tensor, samples: float, ridge: float = 0) -> Tensor:
+    """Gram matrices scaled to a mean eigenvalue of one, and damped.
+
+    The fewer the samples, the more is kept of the directions in which they happened not to vary.
+    ``ridge`` adds that share of a typical channel's energy, for data unlike the samples.
+    """
+    size, gram = gram.shape[-1], doubled(gram)
+    gram = gram / diagonal_of(gram).mean().clamp_min(_TINY)
+    diagonal = diagonal_of(gram)
+    # Rounding can make a single-precision Gram matrix indefinite by about size · eps.
+    rounding = 1e-6 + 2e-7 * size * diagonal
+    typical = diagonal.median().clamp_min(0.01)
+    diagonal += rounding + (0.01 * size / samples + ridge) * typical + ridge * K["own"] * diagonal
+    return gram
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """The moments along some modes of a weight.
+
+    Attributes:
+        moments: For each, blocks ``(groups, count, size, size)`` along the diagonal of a matrix
+            whose eigenvalues average about one.
+        scale: What a whitened error of norm one costs the model, if that is known.
+    """
+
+    moments: dict[int, Tensor]
+    scale: float | None = None
+
+    @classmethod
+    def of(
+        cls,
+        dense: Any,
+        layout: TuckerLayout,
+        inputs: Sequence[Tensor],
+        sensitivity: Sensitivity | None,
+    ) -> "Whitening":
+        if not inputs:
+            return cls({})
+        rows, columns = range(layout.split), range(layout.split, len(layout.shape))
+        if isinstance(dense, nn.Embedding):
+            moments, scale = _row_frequencies(dense, layout, inputs), 1 / dense.num_embeddings
+            moments |= _output_moments(layout, columns, sensitivity)
+        else:
+            moments, scale = _input_moments(dense, layout, inputs)
+            moments |= _output_moments(layout, rows, sensitivity)
+        return cls(moments, scale * sensitivity.scale if sensitivity else None)
+
+    @classmethod
+    def of_outputs(cls, layout: TuckerLayout, sensitivity: Sensitivity | None) -> "Whitening":
+        """The weights of the output modes alone."""
+        return cls(_output_moments(layout, range(layout.split), sensitivity))
+
+    @functools.cached_property
+    def roots(self) -> dict[int, Tensor]:
+        """Lᵀ for each block."""
+        return {mode: torch.linalg.cholesky(blocks).mT for mode, blocks in self.moments.items()}
+
+    def without(self, mode: int) -> "Whitening":
+        return Whitening({m: x for m, x in self.moments.items() if m != mode}, self.scale)
+
+    def matrix(self, mode: int, index: Tensor) -> Tensor:
+        """The moments among some entries of an ungrouped mode: one matrix per row of ``index``."""
+        if mode not in self.moments:
+            return torch.eye(index.shape[1], dtype=torch.float64).expand(len(index), -1, -1)
+        blocks = self.moments[mode][0]
+        index = index.to(blocks.device)
+        block, place = index // blocks.shape[1], index % blocks.shape[1]
+        found = blocks[block[:, :, None], place[:, :, None], place[:, None]]
+        return found if len(blocks) == 1 else found * (block[:, :, None] == block[:, None])
+
+    def apply(self, stack: Tensor) -> Tensor:
+        for mode, root in self.roots.items():
+            moved = stack.movedim(mode + 1, 1)
+            product = _times(root.to(stack), moved.flatten(2))
+            stack = product.view(moved.shape).movedim(1, mode + 1)
+        return stack
+
+    def undo(self, mode: int, factor: Tensor) -> tuple[Tensor, Tensor]:
+        """From a whitened factor F, the weight's factor U and the map P to its coordinates.
+
+        U P = L⁻ᵀ F Fᴴ Lᵀ is the projection that costs the outputs least, and U is orthonormal.
+        """
+        if mode not in self.roots:
+            return factor, factor.mH
+        basis = doubled(factor)
+        root = self.roots[mode].to(basis)
+        blocks = basis.unflatten(1, root.shape[1:3])
+        spanning = torch.linalg.solve_triangular(root, blocks, upper=True).flatten(1, 2)
+        orthonormal, stretch = polar(spanning)
+        return orthonormal.to(factor), (stretch @ _times(root.mH, basis).mH).to(factor)
+
+
+def _times(blocks: Tensor, matrices: Tensor) -> Tensor:
+    """The product of block-diagonal matrices with matrices ``(groups, size, -1)``."""
+    parts = matrices.unflatten(1, blocks.shape[1:3])
+    return (blocks * parts if blocks.shape[2] == 1 else blocks @ parts).flatten(1, 2)
+
+
+def _input_moments(
+    dense: Any, layout: TuckerLayout, inputs: Sequence[Tensor]
+) -> tuple[dict[int, Tensor], float]:
+    """The moments along each input mode, and the mean square of an input."""
+    width = layout.groups * math.prod(layout.weight_shape[1:])
+    rows = sample_rows(dense, inputs, width, patches=True)
+    if absorbs_mean(dense):
+        rows -= rows.mean(1, keepdim=True)
+    rows = rows.unflatten(2, layout.sizes[layout.split :])
+    moments, square = {}, 0.0
+    for axis, mode in enumerate(range(layout.split, len(layout.shape)), start=2):
+        if axis > 2 and layout.sizes[mode] == 1:
+            continue
+        # The few moments of a kernel axis need few samples.
+        some = rows if mode < layout.feature_modes else rows[:, :: max(rows.numel() >> 21, 1)]
+        fibres = some.movedim(axis, -1).flatten(1, -2)
+        if layout.sizes[mode] > _LARGEST_MATRIX:
+            gram = torch.linalg.vector_norm(fibres, dim=1).square()[..., None, None]
+        else:
+            gram = gram_of(fibres)[:, None]
+        square = square or float(diagonal_of(gram).double().mean()) / fibres.shape[1]
+        ridge = K["ridge"] if mode < layout.feature_modes else 0
+        moments[mode] = damped(gram, fibres.shape[1], ridge)
+    return moments, square
+
+
+def absorbs_mean(dense: Any) -> bool:
+    """Whether a fit gives the layer's bias the mean error. That of a table's layer stays."""
+    return dense.bias is not None and len(dense.weight) <= LONGEST_SIDE
+
+
+LONGEST_SIDE = 16384
+
+
+def _output_moments(
+    layout: TuckerLayout, modes: range, sensitivity: Sensitivity | None
+) -> dict[int, Tensor]:
+    if sensitivity is None:
+        return {}
+    blocks = sensitivity.moments()
+    if blocks.shape[2] == 1 and len(modes) == 1:
+        return {modes[0]: _smoothed(blocks.real)}
+    if len(modes) == 1:
+        return {modes[0]: damped(blocks, math.inf)}
+    if blocks.shape[2] == 1:
+        return {}
+    sizes, whole, moments = [layout.sizes[m] for m in modes], torch.block_diag(*blocks[0]), {}
+    for axis, mode in enumerate(modes):
+        around = (math.prod(sizes[:axis]), sizes[axis], -1)
+        gram = torch.einsum("aibajb->ij", whole.unflatten(1, around).unflatten(0, around))
+        moments[mode] = damped(gram[None, None], math.inf)
+    return moments
+
+
+def _row_frequencies(
+    dense: nn.Embedding, layout: TuckerLayout, inputs: Sequence[Tensor]
+) -> dict[int, Tensor]:
+    """An index is a one-hot input, whose moments are the frequencies of the rows."""
+    indices = torch.cat([x.flatten() for x in inputs])
+    counts = indices.bincount(minlength=dense.num_embeddings).double()
+    if dense.padding_idx is not None:
+        counts[dense.padding_idx] = 0
+    counts = counts.reshape(*layout.sizes[: layout.split], 1)
+    return {
+        mode: _smoothed(counts.movedim(mode, 0).flatten(1).sum(1)[None, :, None, None])
+        for mode in range(layout.split)
+    }
+
+
+def _smoothed(weights: Tensor) -> Tensor:
+    """Most of a vocabulary is missing from a few batches, and must not be given up."""
+    weights = doubled(weights)
+    return weights / weights.mean().clamp_min(_TINY) + K["rows"]
