@@ -106,33 +106,46 @@ Tensor measure(const Tensor& point, const Tensor& gradient, const Tensor& target
   return moves;
 }
 
-// Returns the indices of the parameters that were skipped because their gradient is not finite.
+// Returns the indices of the parameters that were skipped: their gradient is not finite, or the
+// mean squared length of their columns (rows, if wide) is further than `tolerance` from 1.
 std::vector<int64_t> stiefel_step(std::vector<Tensor> points, std::vector<Tensor> grads,
                                   std::vector<Tensor> averages, std::vector<Tensor> squares,
                                   int64_t rows, int64_t columns, double lr, double beta1,
-                                  double beta2, double eps, int64_t step, bool maximize) {
+                                  double beta2, double eps, int64_t step, bool maximize,
+                                  bool per_matrix, double tolerance) {
   const size_t count = points.size();
   STD_TORCH_CHECK(count > 0 && grads.size() == count &&
                       (averages.empty() || averages.size() == count) &&
                       (squares.empty() || squares.size() == averages.size()),
                   "a step takes one gradient, and one of each moment or none, for each point");
-  for (const auto* list : {&points, &grads, &averages, &squares}) {
+  STD_TORCH_CHECK(!per_matrix || !squares.empty(), "matrix Adam takes both moments");
+  for (const auto* list : {&points, &grads, &averages}) {
     for (const Tensor& x : *list) check_alike(x, points[0]);
   }
   const Batch batch = batch_of(points[0], rows, columns);
+  for (const Tensor& x : squares) check_alike(x, per_matrix ? squares[0] : points[0]);
+  if (per_matrix) {
+    const bool single = batch.dtype == Dtype::kFloat32 || batch.dtype == Dtype::kComplex64;
+    STD_TORCH_CHECK(squares[0].numel() == batch.count &&
+                        dtype_of(squares[0]) == (single ? Dtype::kFloat32 : Dtype::kFloat64),
+                    "matrix Adam takes one real second moment for each matrix");
+  }
 
-  std::vector<char> finite(count);
+  std::vector<char> sound(count);
+  const double vectors = double(batch.count * std::min(rows, columns));
   const int64_t grain = std::max<int64_t>(1, (1 << 17) / std::max<int64_t>(1, points[0].numel()));
   torch::stable::parallel_for(0, int64_t(count), grain, [&](int64_t begin, int64_t end) {
     for (; begin < end; ++begin) {
-      finite[begin] = kernel().finite(batch, grads[begin].const_data_ptr());
+      const double energy = kernel().energy(batch, points[begin].const_data_ptr());
+      sound[begin] = kernel().finite(batch, grads[begin].const_data_ptr()) &&
+                     !(std::abs(energy / vectors - 1) > tolerance);
     }
   });
   std::vector<int64_t> skipped;
   std::vector<const void*> g;
   std::vector<void*> u, m, v;
   for (size_t i = 0; i < count; ++i) {
-    if (!finite[i]) {
+    if (!sound[i]) {
       skipped.push_back(int64_t(i));
       continue;
     }
@@ -141,9 +154,10 @@ std::vector<int64_t> stiefel_step(std::vector<Tensor> points, std::vector<Tensor
     if (!averages.empty()) m.push_back(averages[i].mutable_data_ptr());
     if (!squares.empty()) v.push_back(squares[i].mutable_data_ptr());
   }
-  kernel().step(batch, {int64_t(u.size()), u.data(), g.data(), m.empty() ? nullptr : m.data(),
-                        v.empty() ? nullptr : v.data(), lr, beta1, beta2, eps,
-                        1 - std::pow(beta1, step), 1 - std::pow(beta2, step), maximize});
+  kernel().step(batch,
+                {int64_t(u.size()), u.data(), g.data(), m.empty() ? nullptr : m.data(),
+                 v.empty() ? nullptr : v.data(), lr, beta1, beta2, eps, 1 - std::pow(beta1, step),
+                 1 - std::pow(beta2, step), maximize, per_matrix});
   return skipped;
 }
 
@@ -158,7 +172,7 @@ STABLE_TORCH_LIBRARY_FRAGMENT(torch_polar, m) {
   m.def(
       "_stiefel_step(Tensor(a!)[] points, Tensor[] grads, Tensor(b!)[] averages, "
       "Tensor(c!)[] squares, int rows, int columns, float lr, float beta1, float beta2, "
-      "float eps, int step, bool maximize) -> int[]");
+      "float eps, int step, bool maximize, bool per_matrix, float tolerance) -> int[]");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torch_polar, CompositeExplicitAutograd, m) {

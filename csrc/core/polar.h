@@ -52,8 +52,9 @@ class Polar {
   // Unless told to `insist`, gives up on an ill-conditioned x and returns false.
   TP_SHARED bool factor(Matrix& x, Matrix& spare, bool insist = true) {
     Spectrum spectrum = measure(x);
-    if (a.all(spectrum.spread <= kSeriesReach)) {
-      apply_series(x, spare, spectrum);
+    // The series finds a sharper bound from E², which is at most n^(1/4) times smaller.
+    const Real hope = a.n < kSharpenFrom ? c(1) : a.sqrt(a.sqrt(c(a.n)));
+    if (a.all(spectrum.spread <= kSeriesReach * hope) && apply_series(x, spare, spectrum, r)) {
       return true;
     }
 
@@ -127,6 +128,8 @@ class Polar {
  private:
   // Up to here, 12 terms of the series are exact to 4 eps.
   static constexpr Scalar kSeriesReach = sizeof(Scalar) == 4 ? Scalar(0.36) : Scalar(0.079);
+  // With fewer columns, a sharper bound costs more than the terms that it saves.
+  static constexpr int kSharpenFrom = 48;
   static constexpr Scalar kSafeGrowth = 6;
   // Rank-deficient input takes three or four.
   static constexpr int kRounds = 12;
@@ -169,20 +172,27 @@ class Polar {
     return Scalar(values[k]);
   }
 
-  // x ← x (xᴴx)^(-1/2), with as few terms as the measured spread allows.
-  TP_SHARED void apply_series(Matrix& x, Matrix& spare, Spectrum spectrum) {
-    const Scalar spread = a.largest(spectrum.spread), spread2 = spread * spread;
-    const Matrix e = gram;
+  // x ← x (xᴴx)^(-1/2), with as few terms as the spread allows. `e` is working space, and may be
+  // `gram`. Returns false, with x unchanged, if the spread proves to be out of reach.
+  TP_SHARED bool apply_series(Matrix& x, Matrix& spare, Spectrum spectrum, Matrix e,
+                              bool insist = false) {
+    Scalar spread = a.largest(spectrum.spread);
     a.combine(e, 1 / spectrum.mean, gram, c(0), gram, c(-1));
-    if (coefficient(2) * spread2 <= 4 * eps) {
+    if (coefficient(2) * spread * spread <= 4 * eps) {
       a.combine(w, c(coefficient(1)), e, c(0), e, c(0));
     } else {
+      a.inner(t, e, e, true);
+      if (a.n >= kSharpenFrom) {
+        // A step spreads its error over all directions, and a bound on ‖E‖ then overshoots most.
+        spread = a.largest(min(c(spread), a.sqrt(a.deviation(t, c(0)))));
+        if (spread > kSeriesReach && !insist) return false;
+      }
+      const Scalar spread2 = spread * spread;
       int k = 2;
       for (Scalar next = spread * spread2; k < 12 && coefficient(k) * next > 4 * eps; k += 2) {
         next *= spread2;
       }
       // Horner's rule in E² takes two terms for each product.
-      a.inner(t, e, e, true);
       a.combine(w, c(coefficient(k)), t, c(coefficient(k - 1)), e, c(coefficient(k - 2)));
       for (k -= 4; k >= 0; k -= 2) {
         a.combine(v, c(coefficient(k + 1)), e, c(0), e, c(coefficient(k)));
@@ -193,6 +203,7 @@ class Polar {
     const Real scale = 1 / a.sqrt(spectrum.mean);
     a.multiply(spare, scale, x, w, scale, x, 0);
     swap(x, spare);
+    return true;
   }
 
   // Scaled Newton–Schulz. `low` is a lower bound on the squared singular values; a wrong one
@@ -200,7 +211,10 @@ class Polar {
   TP_SHARED void iterate(Matrix& x, Matrix& spare, Real low) {
     for (int step = 0;; ++step) {
       const Spectrum s = measure(x);
-      if (a.all(!(s.spread > kSeriesReach)) || step == 200) return apply_series(x, spare, s);
+      if (a.all(!(s.spread > kSeriesReach)) || step == 200) {
+        apply_series(x, spare, s, gram, true);
+        return;
+      }
       const Real bound = s.mean * (1 + s.spread), high = step == 0 ? bound : min(bound, c(1));
       const Real ratio = a.sqrt(min(max(low, s.mean * (1 - s.spread)) / high, c(1)));
       // The fastest stretch, up to √3, would send the largest singular value to zero and lose

@@ -120,13 +120,16 @@ struct StepJob {
     const T sign = step.maximize ? -1 : 1;
     group.load(u, step.points);
     group.load(grad, step.grads);
+    const bool tangent = step.averages && !step.per_matrix;
+    if (tangent) group.project(u, grad);
     if (step.averages) {
-      group.project(u, grad);
       group.load(average, step.averages);
       a.combine(average, a.real(T(step.beta1)), average, a.real(sign * T(1 - step.beta1)), grad,
                 a.real(0));
     }
-    if (step.squares) {
+    if (step.per_matrix) {
+      move_by_matrix_adam(group, u, grad, average);
+    } else if (step.squares) {
       move_by_adam(group, u, grad, average);
     } else {
       // The polar factor ignores scale, and this form holds for lr = inf too.
@@ -137,13 +140,32 @@ struct StepJob {
     }
     group.factor();
     group.store(group.tall[0], step.points);
-    if (step.averages) {
-      group.project(group.tall[0], average);
-      group.store(average, step.averages);
-    }
+    if (tangent) group.project(group.tall[0], average);
+    if (step.averages) group.store(average, step.averages);
   }
 
  private:
+  template <class L, class Matrix>
+  void move_by_matrix_adam(Group<L>& group, Matrix u, Matrix grad, Matrix average) const {
+    using T = typename L::Scalar;
+    auto& a = group.algebra;
+    T* cells[L::kMatrices];
+    typename L::Real square;
+    T* const lanes = reinterpret_cast<T*>(&square);
+    for (int lane = 0; lane < L::kMatrices; ++lane) {
+      // Lanes beyond `count` repeat the last matrix, or hold more of its rows.
+      const int64_t index = group.first + min(lane, group.count - 1);
+      cells[lane] = static_cast<T*>(step.squares[index / group.per_tensor]);
+      cells[lane] += index % group.per_tensor;
+      lanes[lane] = *cells[lane];
+    }
+    square = T(step.beta2) * square + T(1 - step.beta2) * a.norm2(grad);
+    for (int lane = 0; lane < min(group.count, L::kMatrices); ++lane) *cells[lane] = lanes[lane];
+    const auto size = a.sqrt(square / T(step.correction2)) + T(step.eps);
+    const auto rate = size > 0 ? T(step.lr / step.correction1) / size : a.real(0);
+    a.combine(u, a.real(1), u, -rate, average, a.real(0));
+  }
+
   template <class L, class Matrix>
   void move_by_adam(Group<L>& group, Matrix u, Matrix grad, Matrix average) const {
     using T = typename L::Scalar;

@@ -91,11 +91,36 @@ bool all_finite(const void* data, int64_t count) {
   return !S::reduce(bad, [](auto p, auto q) { return p | q; });
 }
 
-bool finite(Batch batch, const void* x) {
+template <class T>
+double sum_of_squares(const void* data, int64_t count) {
+  using S = Simd<T>;
+  double total = 0;
+  for (int64_t first = 0; first < count; first += kRun * S::kWidth) {
+    typename S::Pack sum{};
+    for (int64_t i = first; i < min(first + kRun * S::kWidth, count); i += S::kWidth) {
+      const auto x = S::load(static_cast<const T*>(data) + i, count - i);
+      sum += x * x;
+    }
+    total += S::reduce(sum, [](auto p, auto q) { return p + q; });
+  }
+  return total;
+}
+
+bool is_single(Batch batch) {
+  return batch.dtype == Dtype::kFloat32 || batch.dtype == Dtype::kComplex64;
+}
+
+int64_t reals(Batch batch) {
   const bool complex = batch.dtype == Dtype::kComplex64 || batch.dtype == Dtype::kComplex128;
-  const bool single = batch.dtype == Dtype::kFloat32 || batch.dtype == Dtype::kComplex64;
-  const int64_t count = batch.count * batch.rows * batch.columns * (complex ? 2 : 1);
-  return single ? all_finite<float>(x, count) : all_finite<double>(x, count);
+  return batch.count * batch.rows * batch.columns * (complex ? 2 : 1);
+}
+
+bool finite(Batch batch, const void* x) {
+  return (is_single(batch) ? all_finite<float> : all_finite<double>)(x, reals(batch));
+}
+
+double energy(Batch batch, const void* x) {
+  return (is_single(batch) ? sum_of_squares<float> : sum_of_squares<double>)(x, reals(batch));
 }
 
 void factor(Batch batch, const void* x, void* u, bool insist) {
@@ -115,6 +140,6 @@ void step(Batch batch, const Step& options) { run(batch, options.parameters, Ste
 
 }  // namespace
 
-const Kernel kKernel{factor, derivative, measure, finite, step};
+const Kernel kKernel{factor, derivative, measure, finite, energy, step};
 
 }  // namespace torch_polar::cpu::TP_TARGET

@@ -16,7 +16,8 @@ struct Batch {
 };
 
 // One optimizer step on `parameters` batches. Without `averages` the direction is the gradient;
-// with them but without `squares` it is momentum; with both it is Adam's.
+// with them but without `squares` it is momentum; with both it is Adam's. With `per_matrix`,
+// `squares` hold one real number for each matrix, and the direction is matrix Adam's.
 struct Step {
   int64_t parameters;
   void* const* points;
@@ -25,7 +26,7 @@ struct Step {
   void* const* squares;
   double lr, beta1, beta2, eps;
   double correction1, correction2;  // 1 − βᵗ
-  bool maximize;
+  bool maximize, per_matrix;
 };
 
 struct Kernel {
@@ -35,6 +36,7 @@ struct Kernel {
   // Five numbers for each matrix: see Move in torch_polar/linalg/_tangent.py.
   void (*measure)(Batch, const void* point, const void* gradient, const void* target, double* move);
   bool (*finite)(Batch, const void* x);
+  double (*energy)(Batch, const void* x);  // the sum of all squares
   void (*step)(Batch, const Step&);
 };
 

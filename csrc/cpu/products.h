@@ -1,7 +1,7 @@
-// Matrix products and triangular factors, all on one register tile.
+// Matrix products and triangular factors. Large products are in large.h.
 #pragma once
 
-#include "layout.h"
+#include "large.h"
 
 namespace torch_polar::cpu::TP_TARGET {
 
@@ -16,8 +16,8 @@ class Products : public L {
   using typename L::S;
   using typename L::Scalar;
 
-  // Working space for a thread: a partial sum, a running total and its compensation.
-  static constexpr int kSquaresPerThread = 3;
+  // Working space for a thread: a partial sum, a running total, its compensation and a block of B.
+  static constexpr int kSquaresPerThread = L::kLanes ? 3 : 4;
 
   Products(const L& layout, Pack* working_space) : L(layout), space(working_space) {}
 
@@ -103,15 +103,7 @@ class Products : public L {
   static constexpr int kRows = 4;
   static constexpr int kPacks = kRegisters == 32 ? 4 / kParts : L::kComplex ? 1 : 3;
   static constexpr int kSolvedRows = L::kLanes ? 4 : 8 / kParts;
-  // Terms summed in registers. It bounds the rounding, and keeps a panel of B in the first cache.
-  static constexpr int64_t kRun = 64;
-
-  // C = α·(the product) + β·D, where D may be absent.
-  struct Update {
-    Pack alpha, beta;
-    const Pack* d;
-    bool hermitian;  // skip what lies left of the diagonal's pack
-  };
+  using Update = TP_TARGET::Update<L>;
 
   Pack* const space;
 
@@ -122,13 +114,14 @@ class Products : public L {
   Matrix square(int part, int k) const {
     return {space + (part * kSquaresPerThread + k) * n * stride, n};
   }
+  bool is_large() const { return !L::kLanes && packs * kParts * kBytes > kLargeRowBytes; }
   int64_t work(int64_t rows) const { return rows * n * packs * kParts * kParts / 2; }
 
   // sum += Σ_k a(i, k)·b(k, p). Row i of A starts at a[i], and k advances it by `step`.
   template <bool kConjugate, int kTileRows, int kTilePacks>
   TP_INLINE void accumulate(Entry (&sum)[kTileRows][kTilePacks], const Real* (&a)[kTileRows],
-                            int64_t step, const Pack* b, int64_t b_step, int b_parts,
-                            int64_t terms) const {
+                            int64_t step, const Pack* b, int64_t terms) const {
+    const int64_t b_step = stride, b_parts = packs;
     for (int64_t k = 0, at = 0; k < terms; ++k, at += step, b += b_step) {
       asm("" : "+r"(at));  // or the compiler keeps an offset for each row, and spills them
       Entry right[kTilePacks];
@@ -158,17 +151,6 @@ class Products : public L {
     const L layout = *this;  // a local copy, which the stores below cannot alias
     const Update u = update;
     const Pack* right = layout.row(b, k) + p;
-    int64_t right_step = layout.stride;
-    int right_parts = layout.packs;
-    // Rows of B that lie far apart would each need a page of their own in the TLB.
-    Pack packed[L::kLanes ? 1 : kRun * kTilePacks * kParts];
-    if (!L::kLanes && right_step * kBytes > 1100 && end - i >= 32) {
-      for (int64_t row = 0; row < terms * kParts; ++row) {
-        const Pack* from = right + row / kParts * right_step + row % kParts * right_parts;
-        TP_UNROLL for (int q = 0; q < kTilePacks; ++q) packed[row * kTilePacks + q] = from[q];
-      }
-      right = packed, right_step = kTilePacks * kParts, right_parts = kTilePacks;
-    }
     for (; i < end; i += kTileRows) {
       const Real* left[kTileRows];
       Entry sum[kTileRows][kTilePacks];
@@ -177,16 +159,8 @@ class Products : public L {
         left[r] = kAdjoint ? layout.cells(a, k) + at : layout.cells(a, at) + k;
         TP_UNROLL for (int q = 0; q < kTilePacks; ++q) sum[r][q] = Entry{};
       }
-      accumulate<kAdjoint>(sum, left, kAdjoint ? stride * kColumns : 1, right, right_step,
-                           right_parts, terms);
-      TP_UNROLL for (int r = 0; r < kTileRows; ++r) {
-        if (i + r >= end) break;
-        const int64_t at = (i + r) * layout.stride + p;
-        TP_UNROLL for (int q = 0; q < kTilePacks; ++q) {
-          const Entry e = sum[r][q] * u.alpha;
-          layout.put(c.data + at + q, u.d ? e + layout.get(u.d + at + q) * u.beta : e);
-        }
-      }
+      accumulate<kAdjoint>(sum, left, kAdjoint ? stride * kColumns : 1, right, terms);
+      u.apply(layout, c, sum, i, end, p);
     }
   }
 
@@ -208,14 +182,20 @@ class Products : public L {
           panel<kAdjoint>(c, a, b, i, next, start, stop - start, k, terms, update);
         }
       }
-      update.beta = one();
-      update.d = c.data;
+      update.accumulate_into(c);
     }
   }
 
   void product(Matrix c, Matrix a, Matrix b, const Update& update) {
     constexpr int64_t kBlock = 128;  // rows of A and C that stay in the second cache
     const int parts = this->parts_for(work(a.rows));
+    if constexpr (!L::kLanes) {
+      if (is_large()) {
+        return split(parts, a.rows, [&](int part, int64_t, int64_t) {
+          LargeProduct<L, false>{*this, c, a, b, square(part, 3).data}(0, n, update, part, parts);
+        });
+      }
+    }
     // The rows of a triangle differ in length, so each thread takes every `parts`-th block.
     const int64_t block = update.hermitian && parts > 1 ? (n > 128 ? 64 : 32) : kBlock;
     split(parts, a.rows, [&](int part, int64_t begin, int64_t end) {
@@ -236,17 +216,27 @@ class Products : public L {
     }
   }
 
-  // C = AᴴB on one thread. Blocks of 8 runs are added with Kahan's compensation.
+  // C = AᴴB on one thread. Blocks of several runs are added with Kahan's compensation.
   void sum_rows(Matrix c, Matrix a, Matrix b, bool hermitian, int part) const {
-    constexpr int64_t kBlock = 8 * kRun;
-    const Update assign{one(), Pack{}, nullptr, hermitian};
-    tiles<true>(c, a, b, 0, n, 0, min(kBlock, a.rows), assign);
+    const int64_t block = (is_large() ? 16 : 8) * kRun;
+    const auto sum_block = [&](Matrix sum, int64_t first) {
+      const Update assign{one(), Pack{}, nullptr, hermitian};
+      const int64_t last = min(first + block, a.rows);
+      if constexpr (!L::kLanes) {
+        if (is_large() && first < last) {
+          const LargeProduct<L, true> large{*this, sum, a, b, square(part, 3).data};
+          return large(first, last, assign, 0, 1);
+        }
+      }
+      tiles<true>(sum, a, b, 0, n, first, last, assign);
+    };
+    sum_block(c, 0);
     const Matrix term = square(part, 1);
     Pack* lost = square(part, 2).data;
-    for (int64_t k = kBlock; k < a.rows; k += kBlock) {
-      tiles<true>(term, a, b, 0, n, k, min(k + kBlock, a.rows), assign);
+    for (int64_t k = block; k < a.rows; k += block) {
+      sum_block(term, k);
       for_result(hermitian, [&](int64_t at) {
-        const Pack added = k == kBlock ? term.data[at] : term.data[at] + lost[at];
+        const Pack added = k == block ? term.data[at] : term.data[at] + lost[at];
         const Pack total = c.data[at] + added;
         lost[at] = added - (total - c.data[at]);
         c.data[at] = total;
@@ -286,7 +276,7 @@ class Products : public L {
       left[i] = this->cells(x, at) + known;
       sum[i][0] = this->get(this->row(x, at) + p) * -one();
     }
-    accumulate<false>(sum, left, 1, this->row(r, known) + p, stride, packs, first - known);
+    accumulate<false>(sum, left, 1, this->row(r, known) + p, first - known);
     TP_UNROLL for (int j = 0; j < kColumns - 1; ++j) {
       if (first + j < known || first + j + 1 >= n) continue;
       const Entry step = this->get(this->row(steps, first + j));

@@ -1,6 +1,10 @@
 #include <memory>
 #include <new>
 
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
 #include "kernel.h"
 
 namespace torch_polar::cpu {
@@ -15,6 +19,14 @@ struct alignas(64) Line {
 thread_local std::unique_ptr<Line[]> kept;
 thread_local size_t kept_bytes = 0;
 
+// Large pages make a fresh block several times cheaper to touch, and spare the TLB.
+void ask_for_large_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {
+#ifdef MADV_HUGEPAGE
+  constexpr size_t kPage = size_t{2} << 20;
+  if (std::align(kPage, kPage, data, bytes)) madvise(data, bytes / kPage * kPage, MADV_HUGEPAGE);
+#endif
+}
+
 }  // namespace
 
 Scratch::Scratch(size_t bytes) {
@@ -26,6 +38,7 @@ Scratch::Scratch(size_t bytes) {
     kept.reset();
     kept.reset(new Line[(bytes + sizeof(Line) - 1) / sizeof(Line)]);
     kept_bytes = bytes;
+    ask_for_large_pages(kept.get(), bytes);
   }
   data = kept.get();
 }

@@ -48,8 +48,15 @@ bool exercise(const Kernel& kernel, Batch batch, int parts, bool deficient) {
   kernel.measure(batch, u.data(), d.data(), x.data(), moves.data());
   void *point = u.data(), *first = average.data(), *second = square.data();
   const void* grad = d.data();
-  kernel.step(batch, {1, &point, &grad, &first, &second, 0.01, 0.9, 0.999, 1e-8, 0.1, 1e-3, false});
-  return factored && is_plausible(u, batch) && kernel.finite(batch, result.data());
+  Step step{1, &point, &grad, &first, &second, 0.01, 0.9, 0.999, 1e-8, 0.1, 1e-3, false, false};
+  kernel.step(batch, step);
+  std::vector<T> norms(size_t(batch.count));
+  second = norms.data(), step.per_matrix = true;
+  kernel.step(batch, step);
+  const double vectors = double(batch.count * std::min(batch.rows, batch.columns));
+  return factored && is_plausible(u, batch) &&
+         std::abs(kernel.energy(batch, u.data()) / vectors - 1) < 1e-5 &&
+         kernel.finite(batch, result.data());
 }
 
 }  // namespace
@@ -73,6 +80,13 @@ int main() {
         ++(ok ? passed : failed);
       }
     }
+  }
+  // Rows just long enough for the packed products. An easy matrix keeps this short.
+  for (const Variant& variant : supported_variants()) {
+    const bool ok = exercise<double>(*variant.kernel, {Dtype::kComplex128, 1, 139, 83}, 2, false) &&
+                    exercise<double>(*variant.kernel, {Dtype::kFloat64, 1, 163, 270}, 1, false);
+    if (!ok) std::printf("%s: packed products\n", variant.name);
+    ++(ok ? passed : failed);
   }
   std::printf("sanitized kernel: %d cases clean, %d wrong\n", passed, failed);
   return failed > 0;
