@@ -11,7 +11,7 @@ __version__ = "0.1.0"
 
 if _typing.TYPE_CHECKING:
     from . import io, nn
-    from .geometry import Stiefel, StiefelParameter, orthogonal
+    from .geometry import Stiefel, StiefelParameter, orthogonal, remove_orthogonal
     from .linalg import kernel_info, polar, polar_factor
     from .nn import compress, load_model, save_model
     from .optim import StiefelPolarOptimizer
@@ -61,6 +61,7 @@ __all__ = [
     "polar",
     "polar_factor",
     "rank_one",
+    "remove_orthogonal",
     "save_model",
     "tucker",
 ]

@@ -112,6 +112,7 @@ def test_casts_keep_the_constraint(device, dtype):
 
 
 @pytest.mark.parametrize("assign", [False, True])
+@pytest.mark.filterwarnings("ignore:.*not orthonormal")
 def test_loading_projects_other_weights_and_keeps_orthonormal_ones_exactly(assign):
     model = nn.Sequential(orthogonal(nn.Conv1d(3, 4, 3)))
     dense = nn.Sequential(nn.Conv1d(3, 4, 3)).state_dict()
@@ -129,6 +130,7 @@ def test_loading_projects_other_weights_and_keeps_orthonormal_ones_exactly(assig
         assert torch.equal(model[0].weight, before)
 
 
+@pytest.mark.filterwarnings("ignore:.*not orthonormal")
 def test_a_layer_built_on_the_meta_device_is_constrained_once_loaded():
     layer = orthogonal(nn.Linear(3, 5, device="meta")).to_empty(device="cpu")
     saved = nn.Linear(3, 5).state_dict()

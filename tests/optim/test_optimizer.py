@@ -44,6 +44,57 @@ def test_ordinary_parameters_get_exactly_adamw(device, dtype, maximize, directio
     assert torch.equal(layer.bias, twin)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"fused": True},
+        {"foreach": True},
+        {"foreach": False, "capturable": False, "differentiable": False},
+    ],
+)
+def test_adamws_arguments_mean_the_same(options):
+    layer = orthogonal(nn.Linear(3, 5))
+    twin, arguments = (
+        nn.Parameter(layer.bias.detach().clone()),
+        (0.1, (0.9, 0.99), 1e-3, 0.2, False),
+    )
+    optimizer = StiefelPolarOptimizer(layer.parameters(), *arguments, **options)
+    reference = torch.optim.AdamW([twin], *arguments, **options)
+    for seed in range(3):
+        advance(optimizer, [seed])
+        twin.grad = layer.bias.grad
+        reference.step()
+    assert torch.equal(layer.bias, twin)
+
+
+@pytest.mark.parametrize("option", ["amsgrad", "capturable", "differentiable"])
+def test_an_option_that_cannot_be_honoured_is_refused_by_name(option):
+    params = list(nn.Linear(2, 2).parameters())
+    with pytest.raises(ValueError, match=f"{option}=True is not available"):
+        StiefelPolarOptimizer(params, **{option: True})
+    with pytest.raises(ValueError, match=f"{option}=True is not available"):
+        StiefelPolarOptimizer([{"params": params, option: True}])
+
+
+@pytest.mark.parametrize("options", [{"direction": "matrix_adam"}, {"cyclic": True}])
+def test_torchs_set_state_dict_resumes_from_shapes(options):
+    from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+
+    first, second = (from_shapes([(6, 2), (2, 3, 5)], lr=0.1, **options) for _ in range(2))
+    source, target = (nn.ParameterList(each.factors) for each in (first, second))
+
+    def run(optimizer):
+        optimizer.zero_grad()
+        optimizer.step(lambda: sum(u.real.sin().sum() for u in optimizer.factors).backward())
+
+    run(first)
+    model, state = get_state_dict(source, first)
+    set_state_dict(target, second, model_state_dict=model, optim_state_dict=state)
+    run(first)
+    run(second)
+    assert_close(second.factors, first.factors, **EXACT)
+
+
 def test_a_sparse_gradient_gives_the_dense_update():
     sparse = nn.Embedding(9, 3, sparse=True)
     dense = nn.Embedding.from_pretrained(sparse.weight.detach().clone(), freeze=False)
@@ -91,10 +142,13 @@ def test_frozen_parameters_and_missing_gradients_keep_their_own_count():
     assert frozen not in optimizer.state
 
 
-def test_a_change_of_direction_starts_the_new_moments_afresh():
-    optimizer = advance(from_shapes([(5, 2)], direction="momentum"))
-    fresh = StiefelPolarOptimizer(copy.deepcopy(optimizer.factors))
-    optimizer.param_groups[0]["direction"] = "adam"
+@pytest.mark.parametrize(
+    ("old", "new"), [("momentum", "adam"), ("adam", "matrix_adam"), ("matrix_adam", "adam")]
+)
+def test_a_change_of_direction_starts_the_new_moments_afresh(old, new):
+    optimizer = advance(from_shapes([(5, 2)], direction=old))
+    fresh = StiefelPolarOptimizer(copy.deepcopy(optimizer.factors), direction=new)
+    optimizer.param_groups[0]["direction"] = new
     assert_close(advance(optimizer).factors, advance(fresh).factors, **EXACT)
 
 
@@ -130,6 +184,7 @@ def test_half_precision_follows_a_float32_run_through_steps_too_small_to_round(p
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("edit", ["load", "data"])
+@pytest.mark.filterwarnings("ignore:.*not orthonormal")
 def test_new_weights_win_over_the_master_copy(dtype, edit):
     layer = orthogonal(nn.Linear(4, 9, bias=False, dtype=dtype))
     optimizer = advance(StiefelPolarOptimizer(layer, lr=1e-4))
@@ -159,8 +214,10 @@ def through_state_dict(optimizer):
 @pytest.mark.parametrize(
     "duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x)), through_state_dict]
 )
-def test_a_copy_continues_alike_and_apart(dtype, duplicate):
-    optimizer = advance(from_shapes([(6, 2), (2, 3, 5)], dtype=dtype, lr=0.01))
+@pytest.mark.parametrize("direction", ["adam", "matrix_adam"])
+def test_a_copy_continues_alike_and_apart(dtype, duplicate, direction):
+    shapes = [(6, 2), (2, 3, 5)]
+    optimizer = advance(from_shapes(shapes, dtype=dtype, lr=0.01, direction=direction))
     twin = duplicate(optimizer)
     assert_close(advance(twin).factors, advance(optimizer).factors, **EXACT)
     assert_close(twin.state_dict()["factors"], optimizer.state_dict()["factors"], **EXACT)

@@ -16,7 +16,7 @@ from torch_polar.geometry._geoopt import geoopt
 from torch_polar.linalg import _kernel
 from torch_polar.optim import StiefelPolarOptimizer, _rule
 
-DIRECTIONS = ["gradient", "momentum", "adam"]
+DIRECTIONS = ["gradient", "momentum", "adam", "matrix_adam"]
 DOUBLES = [torch.float64, torch.complex128]
 
 
@@ -34,8 +34,9 @@ def literal(u, grads, direction, lr, beta1, beta2, eps):
     m, v_real, v_imag = 0, 0, 0
     for t, g in enumerate(grads, 1):
         d = g
-        if direction != "gradient":
+        if direction in ("momentum", "adam"):
             g = tangent(u, g)
+        if direction != "gradient":
             m = beta1 * m + (1 - beta1) * g
             d = m / (1 - beta1**t)
         if direction == "adam":
@@ -44,8 +45,11 @@ def literal(u, grads, direction, lr, beta1, beta2, eps):
             real = d.real / (np.sqrt(v_real / (1 - beta2**t)) + eps)
             imag = d.imag / (np.sqrt(v_imag / (1 - beta2**t)) + eps)
             d = real + 1j * imag if np.iscomplexobj(u) else real
+        if direction == "matrix_adam":
+            v_real = beta2 * v_real + (1 - beta2) * np.linalg.norm(g) ** 2
+            d = d / (np.sqrt(v_real / (1 - beta2**t)) + eps)
         u = polar(u - lr * d)
-        if direction != "gradient":
+        if direction in ("momentum", "adam"):
             m = tangent(u, m)
     return u
 
@@ -86,11 +90,48 @@ def test_each_direction_is_its_formula(path, device, dtype, direction, maximize)
 
 
 @pytest.mark.skipif(not _kernel.COMPILED, reason="the kernel is not compiled")
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    [
+        ((1100, 331), torch.float32),
+        ((163, 170), torch.float64),
+        ((165, 165), torch.complex64),
+        ((301, 83), torch.complex128),
+        ((600, 3), torch.float32),
+    ],
+)
+@pytest.mark.parametrize("direction", ["adam", "matrix_adam"])
+def test_large_steps_are_exact_on_every_instruction_set_and_thread_count(shape, dtype, direction):
+    """Just past the size at which products are packed, and with a Gram matrix hard to bound."""
+    start = StiefelParameter(torch.randn(shape, dtype=dtype)).detach()
+    grad = torch.randn_like(start)
+    doubles = (x.to(torch.promote_types(dtype, torch.float64)).numpy() for x in (start, grad))
+    expected = literal(next(doubles), [next(doubles)], direction, 2e-3, 0.9, 0.999, 0.1)
+    threads, variant, eps = (
+        torch.get_num_threads(),
+        _kernel.kernel_info()["cpu"],
+        torch.finfo(dtype).eps,
+    )
+    try:
+        for count, name in enumerate(_kernel.instruction_sets()):
+            _kernel.use_instruction_set(name)
+            torch.set_num_threads(2 - count % 2)
+            u = StiefelParameter(start)
+            u.grad = grad
+            StiefelPolarOptimizer([u], 2e-3, eps=0.1, direction=direction).step()
+            assert defect(u) <= 50 * eps
+            assert np.abs(u.detach().numpy() - expected).max() <= 50 * eps
+    finally:
+        torch.set_num_threads(threads)
+        _kernel.use_instruction_set(variant)
+
+
+@pytest.mark.skipif(not _kernel.COMPILED, reason="the kernel is not compiled")
 @given(
     shape=st.tuples(st.integers(1, 19), st.integers(1, 40), st.integers(1, 40)),
     count=st.integers(1, 3),
     dtype=st.sampled_from(DTYPES),
-    moments=st.integers(0, 2),
+    moments=st.integers(0, 3),
     lr=st.sampled_from([0, 1e-4, 1e-2, 0.05]),
     step=st.integers(1, 50),
 )
@@ -102,8 +143,10 @@ def test_fused_and_portable_agree(shape, count, dtype, moments, lr, step):
         for draw in (torch.randn, torch.randn, torch.rand)
     )
     lists = [points, grads, averages if moments else [], squares if moments == 2 else []]
+    if moments == 3:
+        lists[3] = [torch.rand(shape[0], dtype=dtype.to_real()) for _ in range(count)]
     twins = [[x.clone() for x in tensors] for tensors in lists]
-    rule = _rule.Rule(*shape[1:], lr / 4, 0.5, 0.9, 1e-2, step, step % 2 == 0)
+    rule = _rule.Rule(*shape[1:], lr / 4, 0.5, 0.9, 1e-2, step, step % 2 == 0, moments == 3)
     assert _rule.apply(*lists, rule) == _rule.portable(*twins, rule) == []
     tolerance = 100 * torch.finfo(dtype).eps
     assert_close(lists, twins, atol=tolerance, rtol=tolerance)

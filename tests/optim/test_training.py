@@ -177,17 +177,8 @@ def resume(saved):
     return results
 
 
-def refusal(model):
-    try:
-        StiefelPolarOptimizer(model)
-    except ValueError as error:
-        return str(error)
-
-
 def worker(folder, rank):
     """One of two new processes. Starting one is slow, so it does all that needs one."""
-    from torch.distributed import device_mesh, fsdp
-
     results = {"resumed": resume(torch.load(f"{folder}/half.pt", weights_only=True))}
     torch.distributed.init_process_group(
         "gloo", init_method=f"file://{folder}/store", rank=rank, world_size=2
@@ -195,12 +186,6 @@ def worker(folder, rank):
     model, optimizer = build(seed=rank, dtype=torch.float64)
     train(nn.parallel.DistributedDataParallel(model), optimizer, share=slice(rank, None, 2))
     results["parallel"] = model.state_dict()
-    cpu = torch.device("cpu")
-    results["refusals"] = [
-        refusal(fsdp.fully_shard(build()[0], mesh=device_mesh.init_device_mesh("cpu", (2,)))),
-        refusal(fsdp.FullyShardedDataParallel(build()[0], device_id=cpu, use_orig_params=True)),
-        refusal(fsdp.FullyShardedDataParallel(build()[0], device_id=cpu)),
-    ]
     torch.save(results, f"{folder}/{rank}.pt")
     torch.distributed.barrier()
     torch.distributed.destroy_process_group()
@@ -229,15 +214,6 @@ def test_three_steps_and_three_in_a_new_process_equal_six(workers):
 def test_two_processes_stay_identical_and_match_one(workers):
     assert_close(workers[0]["parallel"], workers[1]["parallel"], **EXACT)
     assert_close(workers[0]["parallel"], train(*build(dtype=torch.float64)), atol=1e-10, rtol=0)
-
-
-def test_sharded_parameters_are_refused_by_name(workers):
-    for results in workers:
-        for message, name in zip(
-            results["refusals"], ["0.weight", "0.weight", "_flat_param"], strict=True
-        ):
-            assert name in message
-            assert "FSDP" in message
 
 
 if __name__ == "__main__":

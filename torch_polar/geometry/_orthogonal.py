@@ -1,40 +1,105 @@
-"""Constrains a weight of an existing layer."""
+"""Constrains a weight of an existing layer, and frees it again."""
 
-import dataclasses
 from typing import Any, TypeVar
 
-import torch
 from torch import nn
 
-from ..linalg._precision import at_least_single
+from ._constraint import Constraint, constraint_of, constraints_on, restore, set_manifold
+from ._distance import warn
 from ._geoopt import geoopt
-from ._parameter import StiefelParameter, nearest_point
-from ._stiefel import Stiefel
+from ._parameter import StiefelParameter, check_values, manifold_of
+from ._projection import EMBEDDINGS, has_full_rank, project
+from ._shards import FSDP1_ADVICE, is_dtensor, is_fsdp1, whole
+from ._stiefel import Stiefel, matrix_shape
 
 _Module = TypeVar("_Module", bound=nn.Module)
-_EMBEDDINGS = (nn.Embedding, nn.EmbeddingBag)
+_Constraint = Constraint  # the name in pickles of the first release
 
 
-def orthogonal(module: _Module, name: str = "weight") -> _Module:
-    """Turn a weight of ``module`` into a :class:`StiefelParameter`, in place.
+def orthogonal(module: _Module, name: str = "weight", *, blocks: int = 1) -> _Module:
+    """Constrain a weight of ``module`` to be orthonormal, in place.
 
-    The weight becomes its polar factor. It stays the same object under the same name, so tied
-    weights stay tied and the keys of ``state_dict()`` do not change. A convolution's kernel is one
-    matrix of shape ``(weight.shape[0], -1)``; any other weight is a batch ``(*batch, n, r)``.
-    Weights that ``load_state_dict`` brings in later are projected too, unless they are orthonormal.
+    The weight becomes its polar factor, and a :class:`StiefelParameter`. It stays the same object
+    under the same name, so tied weights stay tied and the keys of ``state_dict()`` do not change.
+    A convolution's kernel is one matrix of shape ``(weight.shape[0], -1)``; any other weight is a
+    batch ``(*batch, n, r)``. The constraint belongs to the layer, and passes to any parameter that
+    replaces this one. Weights that ``load_state_dict`` brings in are projected with a warning,
+    unless they are orthonormal.
 
     Args:
         module: The layer.
         name: The parameter's name, such as ``"weight_hh_l0"`` or ``"out_proj.weight"``.
+        blocks: Split the rows into this many equal blocks, each orthonormal on its own: 4 for the
+            gates of an LSTM, or the number of attention heads or of a convolution's groups.
 
     Returns:
         ``module``.
 
     Example:
+        >>> import torch
         >>> weight = orthogonal(nn.Conv2d(3, 8, 3)).weight.flatten(1)
         >>> torch.allclose(weight @ weight.T, torch.eye(8), atol=1e-5)
         True
     """
+    layer, leaf, weight = _find(module, name)
+    _check_layer(layer, weight, name)
+    is_kernel = isinstance(layer, nn.modules.conv._ConvNd) and leaf == "weight"
+    manifold = Stiefel(ndim=weight.dim() if is_kernel else 2, blocks=blocks)
+    _check_shape(layer, weight, manifold, name)
+    values = whole(weight)
+    is_unique = has_full_rank(values, manifold)  # of the values before they are projected
+    distance = project(layer, weight, values, manifold, name)
+    set_manifold(weight, manifold)
+    constraint = constraint_of(layer, leaf) or Constraint(leaf, manifold).bind(layer)
+    constraint.projects = True
+    for each in constraints_on(weight):
+        each.manifold, each.warned = manifold, False
+    if distance and not is_unique:
+        warn(
+            [(f"{name!r} of {type(module).__name__}", weight, distance)],
+            "is zero or rank deficient",
+            "It was filled out with arbitrary directions, which changes the layer's output. "
+            "Initialise it at random first, or leave it unconstrained if it must start at zero, "
+            "as LoRA's B does.",
+        )
+    return module
+
+
+def remove_orthogonal(module: _Module, name: str = "weight") -> _Module:
+    """Make a constrained weight an ordinary parameter again, in place.
+
+    It keeps its values and stays the same object, so layers that share it are freed too, and an
+    optimizer that holds it goes on with AdamW's step.
+
+    Args:
+        module: The layer.
+        name: The parameter's name, as for :func:`orthogonal`.
+
+    Returns:
+        ``module``.
+
+    Example:
+        >>> type(remove_orthogonal(orthogonal(nn.Linear(3, 8))).weight).__name__
+        'Parameter'
+    """
+    restore()
+    _, _, weight = _find(module, name)
+    if manifold_of(weight) is None:
+        constrained = [key for key, value in module.named_parameters() if manifold_of(value)]
+        raise ValueError(
+            f"{name!r} of {type(module).__name__} is not constrained; "
+            + (f"pass one of {constrained}" if constrained else "nor is any other of its weights")
+        )
+    for constraint in constraints_on(weight):
+        constraint.remove()
+    del weight.manifold
+    if isinstance(weight, StiefelParameter):
+        weight.__class__ = nn.Parameter  # type: ignore[assignment]
+    return module
+
+
+def _find(module: nn.Module, name: str) -> tuple[nn.Module, str, Any]:
+    """The layer that owns a parameter, the parameter's name there, and the parameter."""
     if not isinstance(module, nn.Module):
         raise TypeError(
             f"module must be a torch.nn.Module, got {type(module).__name__}; "
@@ -46,73 +111,29 @@ def orthogonal(module: _Module, name: str = "weight") -> _Module:
             f"{type(module).__name__} has no parameter {name!r}; pass one of {list(parameters)}"
         )
     path, _, leaf = name.rpartition(".")
-    layer = module.get_submodule(path)
-    _check_layer(layer, parameters[name], name)
-    is_kernel = isinstance(layer, nn.modules.conv._ConvNd) and leaf == "weight"
-    constraint = _Constraint(leaf, parameters[name].dim() if is_kernel else 2)
-    constraint(layer)
-    if constraint not in layer._load_state_dict_post_hooks.values():
-        layer.register_load_state_dict_post_hook(constraint)
-    return module
+    return module.get_submodule(path), leaf, parameters[name]
 
 
 def _check_layer(layer: nn.Module, weight: Any, name: str) -> None:
     if nn.parameter.is_lazy(weight):
         raise ValueError(f"{name} has no shape yet; run the lazy module once, then constrain it")
-    if type(weight) not in (nn.Parameter, geoopt.ManifoldParameter, StiefelParameter):
+    if is_fsdp1(weight):
+        raise ValueError(f"{name} {FSDP1_ADVICE}")
+    plain = type(weight) in (nn.Parameter, geoopt.ManifoldParameter, StiefelParameter)
+    if not (plain or is_dtensor(weight)):
         raise TypeError(
-            f"{name} must be a plain Parameter, got a {type(weight).__name__}; "
-            "sharded and quantised weights cannot be constrained"
+            f"{name} must be a plain Parameter or a DTensor, got a {type(weight).__name__}; "
+            "quantised weights cannot be constrained"
         )
-    if not isinstance(layer, _EMBEDDINGS):
-        return
-    if layer.max_norm is not None:
+    if isinstance(layer, EMBEDDINGS) and layer.max_norm is not None:
         raise ValueError("max_norm rescales rows, which breaks orthogonality; set it to None")
-    if layer.padding_idx is not None and layer.num_embeddings <= layer.embedding_dim:
+
+
+def _check_shape(layer: nn.Module, weight: Any, manifold: Stiefel, name: str) -> None:
+    check_values(weight, manifold, name)
+    rows, columns = matrix_shape(weight.shape, manifold.ndim, manifold.blocks)
+    if isinstance(layer, EMBEDDINGS) and layer.padding_idx is not None and rows <= columns:
         raise ValueError(
-            f"the rows of a {layer.num_embeddings}×{layer.embedding_dim} embedding are "
-            "orthonormal, so none can be zero; set padding_idx to None"
+            f"the rows of a {rows}×{columns} embedding are orthonormal, so none can be zero; "
+            "set padding_idx to None"
         )
-
-
-@dataclasses.dataclass(frozen=True)
-class _Constraint:
-    """Puts a layer's weight on the manifold: once at first, then as a hook after every load."""
-
-    name: str
-    ndim: int
-
-    @torch.no_grad()
-    def __call__(self, layer: nn.Module, incompatible_keys: object = None) -> None:
-        weight: Any = getattr(layer, self.name, None)
-        if not isinstance(weight, nn.Parameter):  # since pruned or parametrised by the user
-            return
-        manifold = Stiefel(ndim=self.ndim)
-        if not _is_orthonormal(weight, manifold):
-            point = nearest_point(weight, manifold, self.name)
-            if isinstance(layer, _EMBEDDINGS) and layer.padding_idx is not None:
-                _keep_zero(point[layer.padding_idx], weight[layer.padding_idx])
-            if incompatible_keys is not None and type(weight) is nn.Parameter:
-                weight.data = weight.clone()  # assign=True shares the caller's storage
-            weight.copy_(point)
-        # As torch's lazy parameters do. Loading with assign=True brings in a plain Parameter.
-        weight.__class__ = StiefelParameter
-        weight.__dict__["manifold"] = manifold
-
-
-def _keep_zero(row: torch.Tensor, original: torch.Tensor) -> None:
-    """Clear the rounding errors from a row that the exact polar factor leaves at zero."""
-    if not original.any() and row.norm() < 100 * torch.finfo(at_least_single(row.dtype)).eps:
-        row.zero_()
-
-
-def _is_orthonormal(weight: torch.Tensor, manifold: Stiefel) -> bool:
-    """Whether projecting would only change rounding, and so spoil an exact resume."""
-    if weight.is_meta:
-        return True
-    if not (weight.is_floating_point() or weight.is_complex()):
-        return False
-    # Twice the polar factor's own bound leaves room for the rounding of this check.
-    working = 100 * torch.finfo(at_least_single(weight.dtype)).eps
-    tolerance = max(working, 2 * torch.finfo(weight.dtype).eps)
-    return manifold.check_point_on_manifold(weight, atol=tolerance, rtol=0)

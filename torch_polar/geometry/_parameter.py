@@ -1,31 +1,21 @@
 """A parameter that carries the Stiefel manifold."""
 
 import copy
-import sys
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from . import _callers
 from ._geoopt import geoopt
+from ._shards import is_dtensor
 from ._stiefel import Stiefel
 
 
-def is_sharded(tensor: Tensor) -> bool:
-    """Whether FSDP or tensor parallelism has spread ``tensor`` over processes."""
-    # No DTensor exists before its module is imported, which is slow and not in every build.
-    distributed = sys.modules.get("torch.distributed.tensor")
-    if distributed is not None and isinstance(tensor, distributed.DTensor):
-        return True
-    return getattr(tensor, "_fsdp_flattened", False)
-
-
-def nearest_point(data: Tensor, manifold: Stiefel, name: str) -> Tensor:
-    """``data``, checked and projected, in new storage. ``name`` is for the error messages."""
+def check_values(data: Tensor, manifold: Stiefel, name: str) -> None:
+    """Raise unless ``data`` has the type and shape of a point. ``name`` is for the messages."""
     if not isinstance(data, Tensor):
         raise TypeError(f"{name} must be a tensor, got {type(data).__name__}; use torch.as_tensor")
-    if is_sharded(data):
-        raise ValueError(f"{name} is sharded, and orthogonality needs the whole matrix; use DDP")
     if data.layout != torch.strided or not (data.is_floating_point() or data.is_complex()):
         raise TypeError(
             f"{name} must be dense and floating point or complex, got {data.dtype} with layout "
@@ -36,6 +26,15 @@ def nearest_point(data: Tensor, manifold: Stiefel, name: str) -> Tensor:
             f"{name} must have at least {manifold.ndim} dimensions, got shape "
             f"{tuple(data.shape)}; a unit vector is a matrix of shape (n, 1)"
         )
+
+
+def nearest_point(data: Tensor, manifold: Stiefel, name: str) -> Tensor:
+    """``data``, checked and projected, in new storage."""
+    check_values(data, manifold, name)
+    if is_dtensor(data):
+        raise ValueError(
+            f"{name} is a DTensor; make it a module's parameter, and call tp.orthogonal on that"
+        )
     if not data.is_meta and not data.isfinite().all():
         raise ValueError(f"{name} holds a NaN or an infinity; initialise it with finite values")
     return manifold.projx(data.detach())
@@ -44,10 +43,14 @@ def nearest_point(data: Tensor, manifold: Stiefel, name: str) -> Tensor:
 class StiefelParameter(geoopt.ManifoldParameter):
     """A parameter that starts as the polar factor of ``data`` and is kept orthonormal.
 
+    A module that it is assigned to remembers the constraint, so that it passes to whatever
+    parameter later takes this one's place. :func:`remove_orthogonal` ends that.
+
     Args:
         data: Shape ``(*batch, n, r)``, real or complex, tall or wide. It is not changed.
         requires_grad: As for ``torch.nn.Parameter``.
         ndim: How many trailing dimensions make one matrix, as for :class:`Stiefel`.
+        blocks: The number of equal blocks of rows, as for :class:`Stiefel`.
 
     Example:
         >>> u = StiefelParameter(torch.randn(8, 3))
@@ -58,10 +61,35 @@ class StiefelParameter(geoopt.ManifoldParameter):
     manifold: Stiefel
 
     def __new__(
-        cls, data: Tensor, requires_grad: bool = True, *, ndim: int = 2
+        cls,
+        data: Tensor,
+        requires_grad: bool = True,
+        *,
+        ndim: int = 2,
+        blocks: int = 1,
+        **attributes: Any,
     ) -> "StiefelParameter":
-        manifold = Stiefel(ndim=ndim)
-        return _rebuild(cls, nearest_point(data, manifold, "data"), requires_grad, ndim)
+        # init_empty_weights copies a parameter as type(p)(values, **vars(p)).
+        manifold = attributes.get("manifold")
+        if not isinstance(manifold, Stiefel):
+            if attributes:
+                raise TypeError(f"StiefelParameter got unexpected arguments {list(attributes)}")
+            if _callers.accelerate_is_moving_a_parameter():
+                # It passes neither ndim nor blocks. The module has them, and marks this again.
+                return nn.Parameter(data, requires_grad)  # type: ignore[return-value]
+            manifold = Stiefel(ndim=ndim, blocks=blocks)
+        point = nearest_point(data, manifold, "data")
+        parameter = _rebuild(cls, point, requires_grad, manifold.ndim, manifold.blocks)
+        parameter.__dict__.update(attributes)
+        return parameter
+
+    def detach(self) -> Tensor:
+        """As ``Tensor.detach``."""
+        plain = Tensor.detach(self)
+        # nn.Parameter(self), which swap-on-conversion calls, needs detach() to keep the type.
+        if not torch.compiler.is_compiling() and _callers.torch_is_wrapping_a_parameter():
+            return _rebuild(*self._recipe(plain))
+        return plain
 
     def __repr__(self) -> str:
         values = self.data.requires_grad_(self.requires_grad)
@@ -69,17 +97,28 @@ class StiefelParameter(geoopt.ManifoldParameter):
 
     # Copies keep every bit, where geoopt's would call the constructor and project again.
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return _rebuild, (type(self), self.data, self.requires_grad, self.manifold.ndim)
+        return _rebuild, self._recipe(self.data)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "StiefelParameter":
-        twin = _rebuild(type(self), self.data.clone(), self.requires_grad, self.manifold.ndim)
+        twin = _rebuild(*self._recipe(self.data.clone()))
         memo[id(self)] = twin
         twin.__dict__.update(copy.deepcopy(self.__dict__, memo))
         return twin
 
+    def _recipe(self, data: Tensor) -> tuple[Any, Tensor, bool, int, int]:
+        return type(self), data, self.requires_grad, self.manifold.ndim, self.manifold.blocks
 
-def _rebuild(cls: Any, data: Tensor, requires_grad: bool, ndim: int) -> StiefelParameter:
+
+def _rebuild(
+    cls: Any, data: Tensor, requires_grad: bool, ndim: int, blocks: int = 1
+) -> StiefelParameter:
     """Wrap ``data`` as it is. Pickles name this function, so it must stay where it is."""
     parameter: Any = Tensor._make_subclass(cls, data, requires_grad)
-    parameter.manifold = Stiefel(ndim=ndim)
+    parameter.manifold = Stiefel(ndim=ndim, blocks=blocks)
     return parameter
+
+
+def manifold_of(parameter: object) -> Stiefel | None:
+    """The manifold of a StiefelParameter, or of a DTensor that has taken the place of one."""
+    manifold = getattr(parameter, "manifold", None)
+    return manifold if isinstance(manifold, Stiefel) else None

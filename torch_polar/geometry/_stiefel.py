@@ -16,9 +16,20 @@ from ._geoopt import geoopt
 _Check = tuple[bool, str | None]
 
 
-def matrix_shape(shape: Sequence[int], ndim: int) -> tuple[int, int]:
-    """Rows and columns of the matrix that the last ``ndim`` dimensions hold."""
-    return shape[-ndim], math.prod(shape[1 - ndim :])
+def matrix_shape(shape: Sequence[int], ndim: int, blocks: int) -> tuple[int, int]:
+    """Rows and columns of each block of the matrix that the last ``ndim`` dimensions hold."""
+    if shape[-ndim] % blocks:
+        raise ValueError(
+            f"blocks={blocks} does not divide the {shape[-ndim]} rows of a weight of shape "
+            f"{tuple(shape)}; pass the number of its gates, heads or groups"
+        )
+    return shape[-ndim] // blocks, math.prod(shape[1 - ndim :])
+
+
+def as_matrices(x: Tensor, manifold: "Stiefel") -> Tensor:
+    """``x`` with the shape ``(*batch, blocks, rows, columns)``."""
+    rows, _ = matrix_shape(x.shape, manifold.ndim, manifold.blocks)
+    return x.flatten(1 - manifold.ndim).unflatten(-2, (manifold.blocks, rows))
 
 
 def _geodesic_end(x: Tensor, u: Tensor) -> Tensor:
@@ -40,6 +51,7 @@ class Stiefel(geoopt.Manifold):
     Args:
         ndim: How many trailing dimensions make one matrix. The first of them indexes the rows
             and the others are flattened to columns, so 4 suits the kernel of a ``Conv2d``.
+        blocks: The rows form this many equal blocks, and each block is orthonormal on its own.
 
     Example:
         >>> manifold = Stiefel()
@@ -51,21 +63,26 @@ class Stiefel(geoopt.Manifold):
 
     name = "Stiefel"
     reversible = False
+    blocks = 1  # for manifolds that were pickled without it
 
-    def __init__(self, *, ndim: int = 2) -> None:
+    def __init__(self, *, ndim: int = 2, blocks: int = 1) -> None:
         if not isinstance(ndim, int) or ndim < 2:
             raise ValueError(f"ndim must be an integer of at least 2, got {ndim!r}")
+        if type(blocks) is not int or blocks < 1:
+            raise ValueError(f"blocks must be an integer of at least 1, got {blocks!r}")
         super().__init__()
         self.ndim = ndim
+        self.blocks = blocks
 
     def extra_repr(self) -> str:
-        return "" if self.ndim == 2 else f"ndim={self.ndim}"
+        settings = (("ndim", self.ndim, 2), ("blocks", self.blocks, 1))
+        return ", ".join(f"{name}={value}" for name, value, usual in settings if value != usual)
 
     def _on_tall(self, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
         """``function`` of the tensors seen as tall matrices, in single precision or better."""
         x = tensors[0]
-        rows, columns = matrix_shape(x.shape, self.ndim)
-        matrices = [t.flatten(1 - self.ndim).to(at_least_single(t.dtype)) for t in tensors]
+        rows, columns = matrix_shape(x.shape, self.ndim, self.blocks)
+        matrices = [as_matrices(t, self).to(at_least_single(t.dtype)) for t in tensors]
         with (
             contextlib.nullcontext() if x.is_meta else torch.autocast(x.device.type, enabled=False)
         ):
@@ -73,15 +90,16 @@ class Stiefel(geoopt.Manifold):
 
     def _map(self, function: Callable[..., Tensor], x: Tensor, *others: Tensor) -> Tensor:
         """As ``_on_tall``, for a result that is laid out like ``x``."""
-        rows, columns = matrix_shape(x.shape, self.ndim)
+        rows, columns = matrix_shape(x.shape, self.ndim, self.blocks)
         result = self._on_tall(function, x, *others)
-        result = (result.mT if rows < columns else result).unflatten(-1, x.shape[1 - self.ndim :])
+        result = (result.mT if rows < columns else result).flatten(-3, -2)
+        result = result.unflatten(-1, x.shape[1 - self.ndim :])
         return result.to(x.dtype) if x.dtype != at_least_single(x.dtype) else result
 
     def projx(self, x: Tensor) -> Tensor:
         """The nearest point of the manifold: the polar factor of ``x``."""
         self.assert_check_point(x)
-        return polar_factor(x.flatten(1 - self.ndim)).reshape(x.shape)
+        return polar_factor(as_matrices(x, self)).reshape(x.shape)
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         """The part of ``u`` that is tangent at ``x``: U − X sym(XᴴU)."""
@@ -129,7 +147,7 @@ class Stiefel(geoopt.Manifold):
         """Identity matrices of shape ``size``. ``seed`` is part of geoopt's interface, unused."""
         point = torch.zeros(*size, dtype=dtype, device=device)
         self.assert_check_point(point)
-        point.flatten(1 - self.ndim).diagonal(dim1=-2, dim2=-1).fill_(1)
+        as_matrices(point, self).diagonal(dim1=-2, dim2=-1).fill_(1)
         return geoopt.ManifoldTensor(point, manifold=self)
 
     def _check_shape(self, shape: Sequence[int], name: str) -> _Check:
@@ -151,7 +169,7 @@ class Stiefel(geoopt.Manifold):
     ) -> _Check:
         overlap = self._on_tall(lambda m, z: m.mH @ z, x, u)
         defect = (overlap + overlap.mH).abs()
-        size = self.norm(x, u.to(overlap.dtype))[..., None, None]
+        size = self.norm(x, u.to(overlap.dtype))[..., None, None, None]
         if (defect <= atol + rtol * size).all():
             return True, None
         return False, f"max|XᴴU + UᴴX| is {defect.max():.3g} ({atol=}, {rtol=})"

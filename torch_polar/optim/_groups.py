@@ -8,20 +8,32 @@ from torch import Tensor
 
 from ..geometry import Stiefel
 from ..geometry._geoopt import geoopt
-from ..geometry._parameter import is_sharded
+from ..geometry._shards import FSDP1_ADVICE, is_fsdp1
 
 Group = dict[str, Any]
 
+# The running average of ‖G‖², one real number for each matrix.
+MATRIX_SQUARE = "exp_avg_norm_sq"
 # The state that each direction keeps, under the names that torch's Adam uses.
 MOMENTS: dict[str, tuple[str, ...]] = {
     "adam": ("exp_avg", "exp_avg_sq"),
+    "matrix_adam": ("exp_avg", MATRIX_SQUARE),
     "momentum": ("exp_avg",),
     "gradient": (),
 }
 
 
+# AdamW's options that we cannot honour, and why.
+REFUSED = {
+    "amsgrad": "the polar step keeps no maximum of the second moment",
+    "capturable": "a step reads from the device whether the gradients are finite",
+    "differentiable": "the step is not recorded by autograd",
+}
+
+
 def is_stiefel(param: Tensor) -> bool:
-    return isinstance(getattr(param, "manifold", None), (Stiefel, geoopt.Stiefel))
+    manifold = getattr(param, "manifold", None)
+    return manifold is not None and isinstance(manifold, (Stiefel, geoopt.Stiefel))
 
 
 def check_options(group: Group) -> None:
@@ -34,8 +46,11 @@ def check_options(group: Group) -> None:
     betas = group["betas"]
     if not isinstance(betas, (tuple, list)) or [0 <= beta < 1 for beta in betas] != [True, True]:
         raise ValueError(f"betas must be two numbers in [0, 1), got {betas}")
-    if group.get("amsgrad"):
-        raise ValueError("amsgrad is not available; remove it from the parameter group")
+    for option, reason in REFUSED.items():
+        if group.get(option):
+            raise ValueError(f"{option}=True is not available, because {reason}; leave it out")
+    if group.get("fused") and group.get("foreach"):
+        raise ValueError("fused and foreach cannot both be True; pass one of them")
     if group["lr"] == math.inf and not (
         group["direction"] == "gradient" and all(map(is_stiefel, group["params"]))
     ):
@@ -48,13 +63,8 @@ def check_options(group: Group) -> None:
 def check_parameters(params: list[Tensor], describe: Callable[[Tensor], str]) -> None:
     seen = set()
     for param in params:
-        # FSDP replaces parameters by plain shards, so a constrained one cannot be told apart.
-        if is_sharded(param):
-            raise ValueError(
-                f"{describe(param)} is sharded (FSDP or DTensor), which hides any constraint; "
-                "use DistributedDataParallel, or keep Stiefel parameters out of FSDP and give the "
-                "sharded ones to torch.optim.AdamW"
-            )
+        if is_fsdp1(param):
+            raise ValueError(f"{describe(param)} {FSDP1_ADVICE}")
         manifold = getattr(param, "manifold", None)
         if is_stiefel(param):
             if param in seen:

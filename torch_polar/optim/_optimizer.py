@@ -9,10 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..geometry import Stiefel, StiefelParameter
+from ..geometry import Stiefel, StiefelParameter, _callers
+from ..geometry._constraint import restore
+from ..geometry._shards import is_dtensor
+from ..geometry._watch import warn_of_drift
 from . import _state
-from ._groups import Group, check_options, check_parameters, is_stiefel
-from ._update import update
+from ._groups import MOMENTS, Group, check_options, check_parameters, is_stiefel
+from ._update import Ledger, update
 
 
 class StiefelPolarOptimizer(torch.optim.Optimizer):
@@ -24,13 +27,17 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
     Args:
         params: A module, or parameters, named parameters or groups as for any torch optimizer.
         lr: The learning rate. With ``direction="gradient"`` it is 1/γ, and may be ``math.inf``.
-        direction: What D is. ``"adam"``: Adam on the Riemannian gradient. ``"momentum"``: that
-            gradient's running average. ``"gradient"``: the Euclidean gradient itself.
-        cyclic: Update the Stiefel parameters in turn, calling ``step``'s closure before each.
-        maximize: Raise the objective instead of lowering it.
         betas: Decay rates of the running averages of the gradient and of its square.
         eps: Added to Adam's denominator.
         weight_decay: Decoupled decay of the parameters that are not Stiefel parameters.
+        amsgrad: Must be False. So must ``capturable`` and ``differentiable``.
+        direction: What D is. ``"adam"``: Adam on the Riemannian gradient. ``"matrix_adam"``: the
+            Euclidean gradient's running average, over one second moment for each matrix.
+            ``"momentum"``: the Riemannian gradient's running average. ``"gradient"``: the
+            Euclidean gradient itself.
+        cyclic: Update the Stiefel parameters in turn, calling ``step``'s closure before each.
+        maximize: Raise the objective instead of lowering it.
+        foreach: With ``fused``, chooses AdamW's implementation for the other parameters.
 
     Example:
         >>> from torch_polar.geometry import orthogonal
@@ -42,22 +49,30 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
         True
     """
 
+    _keeps_constraints = True  # so the check that other optimizers get passes this one by
+
     def __init__(
         self,
         params: nn.Module | Iterable[Any],
         lr: float | Tensor = 1e-3,
+        betas: tuple[float, float] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 0.0,
+        amsgrad: bool = False,
         *,
         direction: str = "adam",
         cyclic: bool = False,
         maximize: bool = False,
-        betas: tuple[float, float] = (0.9, 0.999),
-        eps: float = 1e-8,
-        weight_decay: float = 0.0,
+        foreach: bool | None = None,
+        fused: bool | None = None,
+        capturable: bool = False,
+        differentiable: bool = False,
     ) -> None:
         # Not torch's "param_names", which would make it refuse a later group without names.
         self._names: dict[Tensor, str] = {}
         self._owned: list[Tensor] = []
         self._warned = False
+        self._ledger = Ledger()
         if isinstance(params, nn.Module):
             self._names = {param: name for name, param in params.named_parameters()}
             params = list(self._names)
@@ -70,6 +85,11 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
             "eps": eps,
             "weight_decay": weight_decay,
         }
+        # Only where given, since a distributed checkpoint must hold every key of a group.
+        given = {"foreach": foreach, "fused": fused}
+        defaults |= {name: value for name, value in given.items() if value is not None}
+        refused = {"amsgrad": amsgrad, "capturable": capturable, "differentiable": differentiable}
+        check_options(defaults | refused | {"params": []})
         super().__init__(params, defaults)
 
     @classmethod
@@ -111,6 +131,7 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
     def add_param_group(self, param_group: Group) -> None:
         """Add a group of parameters, with any options of its own."""
         super().add_param_group(param_group)
+        restore()
         try:
             check_parameters(param_group["params"], self._describe)
             check_options(param_group)
@@ -127,10 +148,11 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
         Returns:
             The closure's first result, which is the loss before the step, or None.
         """
+        if self._prepare():
+            return None
         together: list[tuple[list[Tensor], Group]] = []
         in_turn: list[tuple[Tensor, Group]] = []
         for group in self.param_groups:
-            check_options(group)
             params = group["params"]
             if group["cyclic"]:
                 in_turn += [(p, group) for p in params if is_stiefel(p) and p.requires_grad]
@@ -141,35 +163,59 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
         evaluate = torch.enable_grad()(closure) if closure else lambda: None
 
         loss = evaluate()
-        skipped = [p for params, group in together for p in update(params, group, self.state)]
+        update(together, self.state, self._ledger)
         stale = bool(in_turn) and any(p.grad is not None for ps, _ in together for p in ps)
         for param, group in in_turn:
             if stale:
                 self.zero_grad()  # or a closure that leaves this to its caller would accumulate
                 evaluate()
-            skipped += update([param], group, self.state)
+            update([([param], group)], self.state, self._ledger)
             stale = param.grad is not None
+        if self._ledger.skipped or self._ledger.astray:
+            self._warn()
+        return loss
 
+    @torch._disable_dynamo
+    def _prepare(self) -> bool:
+        """Find constraints on replaced parameters. Returns whether only state was asked for."""
+        restore()
+        if self.state or not _callers.checkpoint_is_creating_state():
+            return False
+        # The weights may be uninitialised yet, and a step would count in the bias correction.
+        for group in self.param_groups:
+            for param in group["params"]:
+                if param.grad is not None:
+                    self.state[param] = _state.fresh(param, MOMENTS[group["direction"]])
+        return True
+
+    @torch._disable_dynamo
+    def _warn(self) -> None:
+        skipped, astray = self._ledger.take_news()
         if skipped and not self._warned:
             self._warned = True
             warnings.warn(
                 f"the gradient of {self._describe(skipped[0])} is not finite, so it was not "
                 "updated. Such steps are skipped silently from now on; check the loss and lr.",
                 RuntimeWarning,
-                stacklevel=3,
+                stacklevel=6,
             )
-        return loss
+        names = {id(param): name for name, param in self._given_names()}
+        warn_of_drift(
+            ((names[id(param)], param, far) for param, far in astray),
+            "was not orthonormal, so this step projected it and changed the model's output",
+            "If an initialiser, a loader or a resize wrote it, call tp.orthogonal on the layer "
+            "afterwards. To keep such values, call tp.remove_orthogonal.",
+        )
+
+    def _given_names(self) -> Iterator[tuple[str | None, Tensor]]:
+        for group in self.param_groups:
+            names = group.get("param_names") or map(self._names.get, group["params"])
+            yield from zip(names, group["params"], strict=True)
 
     def named_parameters(self) -> Iterator[tuple[str, Tensor]]:
         """Each parameter with its name, or ``params.<position>`` if it came without one."""
-        position = 0
-        for group in self.param_groups:
-            for index, param in enumerate(group["params"]):
-                if "param_names" in group:
-                    yield group["param_names"][index], param
-                else:
-                    yield self._names.get(param, f"params.{position}"), param
-                position += 1
+        for position, (name, param) in enumerate(self._given_names()):
+            yield name or f"params.{position}", param
 
     def parameters(self) -> Iterator[Tensor]:
         """Every parameter, in the order of the groups."""
@@ -178,6 +224,7 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
     @property
     def factors(self) -> list[Tensor]:
         """The Stiefel parameters."""
+        restore()
         return list(filter(is_stiefel, self.parameters()))
 
     @torch.no_grad()
@@ -185,6 +232,9 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
         """Move or cast parameters, gradients and state in place. Takes what ``Module.to`` takes."""
         device, dtype, non_blocking, _ = torch._C._nn._parse_to(*args, **kwargs)
         params = [p for p in self.parameters() if p.is_floating_point() or p.is_complex()]
+        for param in filter(is_dtensor, params):
+            raise ValueError(f"{self._describe(param)} is sharded; call to() on its module instead")
+        restore()
         if dtype is not None and not dtype.is_complex:
             if not dtype.is_floating_point:
                 raise TypeError(f"dtype must be floating point or complex, got {dtype}")
@@ -199,7 +249,8 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
             param.data = old.to(device, dtype, non_blocking)
             param.grad = None if grad is None else grad.to(device, dtype, non_blocking)
             if is_stiefel(param) and torch.finfo(param.dtype).eps < torch.finfo(old.dtype).eps:
-                param.copy_(Stiefel(ndim=param.manifold.ndim).projx(param))  # type: ignore[attr-defined]
+                matrices = param.reshape(_state.matrices_of(param))
+                param.copy_(Stiefel().projx(matrices).view(param.shape))
             state = self.state.pop(param, None)
             if state and param.is_complex() == old.is_complex():  # real moments fit no complex run
                 self.state[param] = _state.fitted(state, param)
@@ -214,6 +265,7 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a copy of a state dict. One that does not fit raises, and changes nothing."""
+        restore()
         states, factors = {}, []
 
         # torch would round a bfloat16 parameter's state to bfloat16, so it is kept from torch.
@@ -221,6 +273,9 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
             states.update(_state.restored(saved, self.param_groups))
             factors.extend(_state.saved_factors(saved, self._owned))
             groups = [self.defaults | group for group in saved["param_groups"]]
+            for group in groups:  # these say how AdamW ran, and change no result
+                group.pop("capturable", None)
+                group.pop("differentiable", None)
             return {"state": {}, "param_groups": groups}
 
         def put(_: object) -> None:
@@ -239,6 +294,10 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         own = {"_names": self._names, "_owned": self._owned, "_warned": self._warned}
         return super().__getstate__() | own
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # load_state_dict calls this too
+        vars(self).setdefault("_ledger", Ledger())
 
     def __repr__(self) -> str:
         lines = [f"{type(self).__name__}("]

@@ -1,0 +1,1 @@
+from training import path  # noqa: F401 (a fixture)

@@ -1,0 +1,116 @@
+"""Sorts Stiefel parameters into buckets that one call can step, and steps a bucket held whole."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..linalg._precision import at_least_single
+from . import _rule
+from ._groups import MATRIX_SQUARE, MOMENTS, Group, is_stiefel
+from ._state import State, fitted, fresh, master, matrices_of
+
+# The indices in a bucket that were skipped, and the distance of those that were astray.
+Outcome = tuple[list[int], dict[int, float]]
+
+
+class Bucket(NamedTuple):
+    """Stiefel parameters of one type, shape, dtype, device and age.
+
+    Attributes:
+        states: The state to step from. It becomes the optimizer's once the step is taken.
+        suspects: The indices of those that are new, or have been edited since their last step.
+    """
+
+    params: list[Any]
+    states: list[State]
+    suspects: list[int]
+    moments: tuple[str, ...]
+    rule: _rule.Rule
+
+
+def sort(
+    params: list[Any], group: Group, states: dict[Tensor, State], versions: dict[int, int]
+) -> tuple[list[Bucket], list[Tensor]]:
+    """Of the parameters that have a gradient, the Stiefel ones in buckets, and the others."""
+    moments = MOMENTS[group["direction"]]
+    ordinary = []
+    buckets: dict[tuple[Any, ...], Bucket] = {}
+    for param in params:
+        if param.grad is None:
+            continue
+        if not is_stiefel(param):
+            ordinary.append(param)
+            continue
+        if not param.numel():
+            continue
+        state, manifold = _ready(states.get(param), param, moments), param.manifold
+        layout = param.shape, manifold.ndim, getattr(manifold, "blocks", 1)
+        key = type(param), layout, param.dtype, param.device, state["step"]
+        bucket = buckets.get(key)
+        if bucket is None:
+            bucket = buckets[key] = Bucket([], [], [], moments, _rule_for(param, state, group))
+        if versions.get(id(param)) != param._version:
+            bucket.suspects.append(len(bucket.params))
+        bucket.params.append(param)
+        bucket.states.append(state)
+    return list(buckets.values()), ordinary
+
+
+def _ready(state: State | None, param: Tensor, moments: tuple[str, ...]) -> State:
+    """``state`` if it suits the parameter and the direction, as it nearly always does."""
+    if not state:
+        return fresh(param, moments)
+    # A new moment, as after a change of direction, needs its bias correction from the start.
+    if moments and moments[-1] not in state:
+        state = fresh(param, moments) | {key: state[key] for key in state.keys() & {"master"}}
+    dtype = at_least_single(param.dtype)
+    sample = state.get("master", state.get("exp_avg"))
+    moved = sample is not None and (sample.dtype is not dtype or sample.device != param.device)
+    if moved or type(state["step"]) is not int:  # the module was cast, or constrained only now
+        state = fitted(state, param)
+    if dtype is param.dtype:
+        state.pop("master", None)
+    elif "master" not in state:
+        state = fresh(param, ()) | state
+    return state
+
+
+def _rule_for(param: Tensor, state: State, group: Group) -> _rule.Rule:
+    _, rows, columns = matrices_of(param)
+    lr, beta1, beta2, eps = map(float, (group["lr"], *group["betas"], group["eps"]))
+    per_matrix = MATRIX_SQUARE in MOMENTS[group["direction"]]
+    step = state["step"] + 1
+    return _rule.Rule(rows, columns, lr, beta1, beta2, eps, step, group["maximize"], per_matrix)
+
+
+def plain(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """``x`` as the rule needs it. Usually it already is, and no operator runs."""
+    if x.layout is not torch.strided:
+        x = x.to_dense()
+    if x.dtype is dtype and x.is_contiguous() and not (x.is_conj() or x.is_neg()):
+        return x
+    return x.to(dtype).resolve_conj().resolve_neg().contiguous()
+
+
+def step_whole(bucket: Bucket, states: dict[Tensor, State]) -> Outcome:
+    """Step parameters that this process holds whole."""
+    stored = bucket.params[0].dtype
+    dtype = at_least_single(stored)
+    pairs = list(zip(bucket.params, bucket.states, strict=True))
+    points = [plain(p if dtype is stored else master(p, own["master"]), dtype) for p, own in pairs]
+    grads = [plain(param.grad, dtype) for param in bucket.params]
+    moments = [[state[name] for state in bucket.states] for name in bucket.moments]
+    tensors = [points, grads, *moments, [], []][:4]
+    outcome = _rule.apply_and_check(tensors, bucket.rule, bucket.suspects, stored)
+
+    for index, (param, state) in enumerate(pairs):
+        if index in outcome[0]:
+            continue
+        state["step"] = bucket.rule.step
+        states[param] = state
+        if dtype is not stored:
+            state["master"] = points[index]
+        if points[index] is not param:
+            param.copy_(points[index])
+    return outcome
