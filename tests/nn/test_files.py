@@ -82,7 +82,7 @@ def test_round_trips_are_exact_and_change_no_argument(path, dtype, device):
         assert_close(loaded.state_dict(), small.state_dict(), rtol=0, atol=0)
         assert isinstance(loaded[1].factors[0], tp.StiefelParameter)
         assert loaded[1] is loaded[2]
-        assert loaded[0].weight is loaded[3].weight
+        assert loaded[0].core is loaded[3].core
     assert_close(dense.state_dict(), before)
     assert describe_model_file(path)["parameters"] == size(small)
     assert describe_model_file(path)["compression_ratio"] == size(dense) / size(small)
@@ -136,7 +136,7 @@ def test_checkpoint_ratio_ties_and_refusals(path):
     state["head.weight"] = state["0.weight"]
     report = compress_checkpoint(state, path, ratio=2, exclude="1")
     assert 2 <= describe_model_file(path)["compression_ratio"] == report.ratio <= 2.2
-    assert report.layers["0"].skipped == "tied to another layer"
+    assert report.layers["0"].rank == report.layers["head"].rank
     assert report.layers["1"].skipped == "excluded"
     with pytest.raises(FileExistsError):
         compress_checkpoint(state, path, ratio=2, overwrite=False)
@@ -148,7 +148,7 @@ def test_checkpoint_ratio_ties_and_refusals(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda fields: fields.update(version=2), "version 2.*upgrade"),
+        (lambda fields: fields.update(version=3), "version 3.*upgrade"),
         (lambda fields: fields.pop("layers"), "damaged"),
         (lambda fields: fields["layers"]["conv"].update(rank=[10**9, 2]), "damaged"),
         (lambda fields: fields["layers"]["conv"].update(rank=[2, 2]), "damaged"),

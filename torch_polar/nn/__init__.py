@@ -2,8 +2,9 @@
 
 from .._moved import keep_old_names as _keep_old_names
 from ._compress import compress
+from ._plain import to_plain
 from .compression import CompressionReport, CompressionWarning, LayerReport
-from .files import load_model, save_model
+from .files import load_model, load_pretrained, save_model
 from .layers import (
     FactorizedLayer,
     OrthogonalRankConv1d,
@@ -15,7 +16,6 @@ from .layers import (
     TuckerConv3d,
     TuckerEmbedding,
     TuckerLinear,
-    to_plain,
 )
 
 __all__ = [
@@ -34,6 +34,7 @@ __all__ = [
     "TuckerLinear",
     "compress",
     "load_model",
+    "load_pretrained",
     "save_model",
     "to_plain",
 ]

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..compression import CompressionReport, Selector, check_goal, fit_weights
 from ..layers import identity_of
 from . import _format
-from ._format import FilePath, key_of
+from ._format import FilePath, ModelFile, key_of
 
 _CONVOLUTIONS: dict[int, type[nn.Module]] = {3: nn.Conv1d, 4: nn.Conv2d, 5: nn.Conv3d}
 
@@ -50,7 +50,8 @@ def compress_checkpoint(
     for name, layer in layers.items():
         del new[key_of(name, "weight")]
         new |= {key_of(name, key): value for key, value in layer.state_dict().items()}
-    _format.write(path, new, {name: layer._layout for name, layer in layers.items()}, overwrite)
+    layouts = {name: layer._layout for name, layer in layers.items()}
+    _format.write(path, ModelFile(new, layouts), overwrite)
     return report
 
 

@@ -1,27 +1,25 @@
 """Saving a compressed model, and loading it onto a dense one."""
 
-from typing import Any
+import errno
+import os
+import re
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
-from ..layers import (
-    FactorizedLayer,
-    TuckerLayout,
-    check_model,
-    copy_with,
-    factorized_type,
-    obstacles,
-    widened,
-)
+from ..layers import check_model
 from . import _format
-from ._format import FilePath, key_of, part_shapes
+from ._configs import adopt_widths, widths_of
+from ._contents import Mismatch, contents_of, rebuild
+from ._folders import read_folder
+from ._format import FilePath, ModelFile, key_of
+from ._guard import guard_folders
 
-_OTHER_MODEL = "build the model that the file was made from"
+# What DataParallel and DistributedDataParallel put before a key, and torch.compile anywhere in it.
+_WRAPPERS = re.compile(r"^((module|_orig_mod)\.)+|(?<=\.)_orig_mod\.")
 
 
 def save_model(model: nn.Module, path: FilePath) -> None:
-    """Write a model's state, and the ranks of its factorised layers, to a safetensors file.
+    """Write a model's state, its ranks and its narrowed widths to a safetensors file.
 
     The file appears whole or not at all, and replaces one of the same name.
 
@@ -34,9 +32,10 @@ def save_model(model: nn.Module, path: FilePath) -> None:
         (4, 4)
     """
     check_model(model)
-    modules = model.named_modules(remove_duplicate=False)
-    layers = {name: layer._layout for name, layer in modules if isinstance(layer, FactorizedLayer)}
-    _format.write(path, model.state_dict(), layers, overwrite=True)
+    file = contents_of(model)
+    if file.narrowed:
+        file.configs = widths_of(model)
+    _format.write(path, file, overwrite=True)
 
 
 def load_model(dense_model: nn.Module, path: FilePath) -> nn.Module:
@@ -55,67 +54,67 @@ def load_model(dense_model: nn.Module, path: FilePath) -> nn.Module:
         ValueError: If the file is damaged, of a later version, or of another architecture.
     """
     check_model(dense_model)
-    state, layouts = _format.read(path)
-    free = {dense_model.get_submodule(n) for n, why in obstacles(dense_model).items() if not why}
-    replacements = {}
-    with torch.no_grad():
-        for name, layout in layouts.items():
-            target = _target(dense_model, name, layout)
-            if isinstance(target, FactorizedLayer):
-                if target._layout == layout:
-                    continue
-                free.add(target := target.to_dense())
-            core, *parts = (widened(state[key]) for key in part_shapes(name, layout))
-            _check_real(key_of(name, "core"), core, target.weight)
-            stacks = (part.reshape(layout.groups, *part.shape[-2:]).to(core) for part in parts)
-            factors = dict(zip(layout.modes, stacks, strict=True))
-            cls = factorized_type(target, layout.kind)
-            padding = key_of(name, "padding_row")
-            if cls and target in free and getattr(target, "groups", 1) == layout.groups:
-                layer = cls._shell(target, layout.rank, layout.shape)._fill(target, core, factors)
-                replacements[name] = layer
-                if padding not in state and getattr(target, "padding_idx", None) is not None:
-                    state[padding] = layout.rebuild(core, factors)[target.padding_idx]
-            else:
-                weight = state[key_of(name, "weight")] = layout.rebuild(core, factors)
-                if padding in state and getattr(target, "padding_idx", None) is not None:
-                    weight[target.padding_idx] = state.pop(padding)
-                for key in part_shapes(name, layout):
-                    del state[key]
-    model = copy_with(dense_model, replacements)
-    _load_state(model, state)
+    file = _named_as_in(dense_model, _format.read(path))
+    try:
+        model = rebuild(dense_model, file)
+    except Mismatch as error:
+        raise ValueError(f"{error}; build the model that the file was made from") from None
+    adopt_widths(model, file.configs)
+    guard_folders(model)
     return model
 
 
-def _target(model: nn.Module, name: str, layout: TuckerLayout) -> Any:
-    try:
-        target: Any = model.get_submodule(name)
-        shape = tuple(target.weight.shape)
-    except AttributeError:
-        raise ValueError(f"the model has no layer {name!r} with a weight; {_OTHER_MODEL}") from None
-    if shape != layout.weight_shape:
-        raise ValueError(
-            f"layer {name!r} has a weight of shape {shape}, and {layout.weight_shape} in the file; "
-            f"{_OTHER_MODEL}"
-        )
-    return target
+def _named_as_in(model: nn.Module, file: ModelFile) -> ModelFile:
+    """The file under the model's names, where either was wrapped and the other was not."""
+    names = [name for name, _ in model.named_modules(remove_duplicate=False)]
+    owners = {key.rpartition(".")[0] for key in file.state if ".factors." not in f".{key}"}
+    if owners <= set(names):
+        return file
+
+    def bare(name: str) -> str:
+        return _WRAPPERS.sub("", f"{name}.")[:-1]
+
+    modules = {bare(name): name for name in names}  # the innermost of each, which comes last
+
+    def rename(key: str) -> str:
+        parts = bare(key).split(".")
+        depth = next(n for n in range(len(parts), -1, -1) if ".".join(parts[:n]) in modules)
+        module, rest = modules[".".join(parts[:depth])], ".".join(parts[depth:])
+        return key_of(module, rest) if rest else module
+
+    return file.renamed(rename)
 
 
-def _check_real(key: str, stored: Tensor, target: Tensor) -> None:
-    if stored.is_complex() and not target.is_complex():
-        raise ValueError(f"{key!r} is complex in the file and real in the model; {_OTHER_MODEL}")
+def load_pretrained(folder: FilePath) -> nn.Module:
+    """Open a transformers model that ``save_pretrained`` wrote, compressed or not.
+
+    The dense weights of a compressed model are never built. The model is on the CPU, in eval mode,
+    with the dtypes that it was saved with.
+
+    Args:
+        folder: The folder. No code in it is run.
+
+    Raises:
+        FileNotFoundError: If there is no such folder, or it has no config.
+        ValueError: If the folder is damaged, or its model is not one of transformers' own.
+
+    Example:
+        >>> import tempfile, transformers, torch_polar as tp
+        >>> config = transformers.GPT2Config(n_embd=32, n_head=2, n_layer=1)
+        >>> small, _ = tp.compress(transformers.GPT2Model(config), rank={"h.0.mlp.c_fc": 4})
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     small.save_pretrained(folder)
+        ...     load_pretrained(folder).h[0].mlp.c_fc.rank
+        (4, 4)
+    """
+    if not os.path.isdir(folder):
+        remedy = "no such folder; name one that save_pretrained wrote"
+        raise FileNotFoundError(errno.ENOENT, remedy, os.fspath(folder))
+    return open_pretrained(folder)
 
 
-def _load_state(model: nn.Module, state: dict[str, Tensor]) -> None:
-    wanted = model.state_dict(keep_vars=True)
-    given = {id(wanted[key]): state[key] for key in state if key in wanted}
-    for key, tensor in wanted.items():
-        if key not in state and id(tensor) in given:  # checkpoints often hold a tied tensor once
-            state[key] = given[id(tensor)]
-        if key in state and isinstance(tensor, Tensor):
-            _check_real(key, state[key], tensor)
-    try:
-        model.load_state_dict(state)
-    except RuntimeError as error:
-        details = " ".join(str(error).split())
-        raise ValueError(f"the file does not fit the model ({details}); {_OTHER_MODEL}") from None
+def open_pretrained(source: FilePath) -> nn.Module:
+    """:func:`load_pretrained` for a folder or a Hugging Face name."""
+    model = read_folder(source)
+    guard_folders(model)
+    return model

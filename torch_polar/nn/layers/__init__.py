@@ -21,7 +21,6 @@ from ._layout import (
     widened,
 )
 from ._linear import OrthogonalRankLinear, TuckerLinear, share_input
-from ._plain import to_plain
 from ._probe import is_transposed, standard_layer
 from ._resize import before_narrowing, resize
 from ._surgery import (
@@ -32,10 +31,11 @@ from ._surgery import (
     identity_of,
     memory_of,
     obstacles,
+    sharing_groups,
     tie,
     tied_layers,
 )
-from ._variants import Variant, variant_of
+from ._variants import add_margins, copy_attributes, variant_of
 
 __all__ = [
     "FactorizedLayer",
@@ -52,9 +52,10 @@ __all__ = [
     "TuckerEmbedding",
     "TuckerLayout",
     "TuckerLinear",
-    "Variant",
+    "add_margins",
     "before_narrowing",
     "check_model",
+    "copy_attributes",
     "copy_with",
     "count",
     "factorized_type",
@@ -67,10 +68,10 @@ __all__ = [
     "positive_integers",
     "resize",
     "share_input",
+    "sharing_groups",
     "standard_layer",
     "tie",
     "tied_layers",
-    "to_plain",
     "variant_of",
     "widened",
 ]

@@ -1,6 +1,5 @@
 """An embedding table in Tucker form."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +10,8 @@ from torch.nn.functional import embedding, linear
 from ._layer import FactorizedLayer, parameter_like
 from ._layout import Factors, Rank, multiply_modes
 from ._linear import apply_kronecker
+
+_GATHER_COST = 8  # of copying a number out for one token, in multiply-adds of a large product
 
 
 class TuckerEmbedding(FactorizedLayer):
@@ -69,28 +70,29 @@ class TuckerEmbedding(FactorizedLayer):
         return linear(rows, getattr(factors, "1" if coded else "0")) if rank[1] < shape[1] else rows
 
     def _split_rows(self, input: Tensor) -> Tensor:
+        """Contract one digit of the index at a time, for each token or else for all its values."""
         index, split = input.reshape(-1), self._layout.split
         factors = dict(zip(self.modes, self.factors, strict=True))
-        # The first digit is not wrapped, so that an index out of range raises.
-        stride = math.prod(self.shape[1:split])
-        digit = index // stride
-        core = self.core.flatten(1)
-        x = (
-            factors[0].index_select(0, digit) @ core
-            if 0 in factors
-            else core.index_select(0, digit)
-        )
-        for mode in range(1, split):
-            stride //= self.shape[mode]
-            digit = index // stride % self.shape[mode]
-            x = x.unflatten(1, (self.rank[mode], -1))
-            if mode in factors:
-                x = (factors[mode].index_select(0, digit)[:, None] @ x).squeeze(1)
+        # A graph must serve any number of tokens, so its route cannot depend on that.
+        traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+        stride = self.num_embeddings
+        table, place = self.core.reshape(1, -1), torch.zeros_like(index)  # each token's row
+        for mode, size in enumerate(self.shape[:split]):
+            stride //= size
+            # The first digit is not wrapped, so that an index out of range raises.
+            digit = index // stride % size if mode else index // stride
+            table, factor = table.unflatten(1, (self.rank[mode], -1)), factors.get(mode)
+            gather_cost = _GATHER_COST if mode else 1
+            if factor is None or (not traced and len(table) * size <= gather_cost * len(index)):
+                table = (table if factor is None else factor @ table).flatten(0, 1)
+                place = place * size + digit
             else:
-                x = x[torch.arange(x.shape[0], device=x.device), digit]
-        columns = range(split, len(self.shape))
-        x = apply_kronecker(x, self.rank[split:], [factors.get(mode) for mode in columns])
-        return x.reshape(*input.shape, self.embedding_dim)
+                slabs = table.index_select(0, place) if mode else table[0]
+                table = (factor.index_select(0, digit)[:, None] @ slabs).squeeze(1)
+                place = torch.arange(index.shape[0], device=index.device)
+        columns = [factors.get(mode) for mode in range(split, len(self.shape))]
+        rows = apply_kronecker(table.index_select(0, place), self.rank[split:], columns)
+        return rows.reshape(*input.shape, self.embedding_dim)
 
     @property
     def weight(self) -> Tensor:
@@ -113,7 +115,8 @@ class TuckerEmbedding(FactorizedLayer):
     def _padded(self, rows: Tensor, index: Tensor) -> Tensor:
         # A zero gradient, as in the dense layer: DistributedDataParallel waits for a missing one.
         row = rows.detach() if self._tied else self.padding_row.detach() + 0 * self.padding_row
-        return torch.where((index == self.padding_idx)[..., None], row, rows)
+        is_padding: Any = index == self.padding_idx
+        return torch.where(is_padding[..., None], row, rows)
 
     def _dense_variance(self) -> float:
         return 1.0

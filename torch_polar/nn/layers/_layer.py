@@ -182,6 +182,11 @@ class FactorizedLayer(nn.Module):
             self.bias = parameter_like(dense.bias, dense.bias)
         return self.train(dense.training)
 
+    @property
+    def _weight_shape(self) -> tuple[int, ...]:
+        """The shape of ``weight``, without building it."""
+        return self._layout.weight_shape[:: -1 if self._variant.transposed else 1]
+
     def _stacked_factors(self) -> dict[int, Tensor]:
         stacks = (factor if self._layout.groups > 1 else factor[None] for factor in self.factors)
         return dict(zip(self.modes, stacks, strict=True))
@@ -192,12 +197,19 @@ class FactorizedLayer(nn.Module):
         weight: Tensor,
         bias: Tensor | None,
         variant: Variant = PLAIN,
+        /,
         **settings: Any,
     ) -> nn.Module:
         """A dense layer holding copies of ``weight`` and ``bias``."""
         bias = None if bias is None else parameter_like(bias, bias)
         layer = dense_layer(kind, variant, parameter_like(weight, self.core), bias, **settings)
         return layer.train(self.training)
+
+    def _plain_dense(self) -> nn.Module:
+        """The ``torch.nn`` layer with this one's weight and settings, but not its variant."""
+        weight = self.weight.mT if self._variant.transposed else self.weight
+        settings = {name: getattr(self, name) for name in self._settings}
+        return self._plain(self._dense_type, weight, self.bias, **settings)
 
     def _plain_chain(self) -> list[nn.Module]:
         """``torch.nn`` layers that compute the same in turn."""

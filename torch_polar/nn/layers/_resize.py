@@ -9,27 +9,38 @@ from ._layer import parameter_like
 from ._variants import NARROWING
 
 
-def resize(module: nn.Module, tensors: Mapping[str, Tensor], sizes: Mapping[str, int]) -> None:
+def resize(
+    module: nn.Module,
+    tensors: Mapping[str, Tensor],
+    sizes: Mapping[str, float],
+    *,
+    before: Mapping[str, dict[str, Any]] | None = None,
+) -> None:
     """Replace a module's own parameters or buffers by copies of ``tensors``, and set ``sizes``.
 
     Dtypes, devices and frozen flags are kept. The module remembers its first shapes and sizes,
-    which :func:`before_narrowing` gives.
+    which :func:`before_narrowing` gives, or else those in ``before``.
     """
     olds = {name: getattr(module, name) for name in tensors}
-    before = before_narrowing(module)
+    before = before or before_narrowing(module)
     note = {
         "shapes": {name: list(old.shape) for name, old in olds.items()} | before["shapes"],
-        "sizes": {name: int(getattr(module, name)) for name in sizes} | before["sizes"],
+        "sizes": {name: _number(getattr(module, name)) for name in sizes} | before["sizes"],
     }
     for name, old in olds.items():
         new = parameter_like(tensors[name], old)
         setattr(module, name, new if isinstance(old, nn.Parameter) else new.data)
     for name, size in sizes.items():
         if getattr(module, name) != size:  # a property may have followed its tensor already
-            setattr(module, name, int(size))
+            setattr(module, name, _number(size))
     setattr(module, NARROWING, note)
 
 
+def _number(value: Any) -> float:
+    """A built-in number. A float is a constant that follows from a width, such as a scale."""
+    return float(value) if isinstance(value, float) else int(value)
+
+
 def before_narrowing(module: nn.Module) -> dict[str, dict[str, Any]]:
-    """The ``"shapes"`` of tensors and the int ``"sizes"`` that :func:`resize` first replaced."""
+    """The ``"shapes"`` of tensors and the ``"sizes"`` that :func:`resize` first replaced."""
     return vars(module).get(NARROWING, {"shapes": {}, "sizes": {}})

@@ -3,7 +3,7 @@
 import copy
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
@@ -16,6 +16,7 @@ from ._linear import OrthogonalRankLinear, TuckerLinear
 from ._probe import is_plain_layer, standard_layer
 from ._variants import DENSE
 
+Item = TypeVar("Item")
 _FACTORIZED: tuple[type[FactorizedLayer], ...] = (
     TuckerLinear,
     TuckerEmbedding,
@@ -83,6 +84,18 @@ def tie(layers: Sequence[FactorizedLayer]) -> None:
         layer.core = first.core
         for index, factor in enumerate(first.factors):
             layer.factors[index] = factor
+
+
+def sharing_groups(keys: Mapping[Item, Iterable[object]]) -> list[list[Item]]:
+    """The items, grouped so that any two with a key in common are together."""
+    groups: list[tuple[set[object], list[Item]]] = []
+    for item, own in keys.items():
+        own = set(own)
+        met = [group for group in groups if group[0] & own]
+        groups = [group for group in groups if not group[0] & own]
+        items = [other for _, others in met for other in others]
+        groups.append((own.union(*(held for held, _ in met)), [*items, item]))
+    return [items for _, items in groups]
 
 
 def _survey(model: nn.Module) -> tuple[dict[str, str | None], list[list[str]]]:
@@ -156,7 +169,9 @@ def has_hooks(layer: nn.Module) -> bool:
     return bool(forward or layer._backward_hooks or layer._backward_pre_hooks)
 
 
-def copy_with(model: nn.Module, replacements: Mapping[str, nn.Module]) -> nn.Module:
+def copy_with(
+    model: nn.Module, replacements: Mapping[str, nn.Module], *, share_parameters: bool = False
+) -> nn.Module:
     """A deep copy in which every reference to a named module is to its replacement instead."""
     memo: dict[int, Any] = {
         id(value): value.detach().clone()
@@ -170,4 +185,6 @@ def copy_with(model: nn.Module, replacements: Mapping[str, nn.Module]) -> nn.Mod
         old, bias = (getattr(layer, "bias", None) for layer in (model.get_submodule(name), new))
         if isinstance(old, nn.Parameter) and isinstance(bias, nn.Parameter):
             memo.setdefault(id(old), bias)
+    if share_parameters:
+        memo = {id(parameter): parameter for parameter in model.parameters()} | memo
     return copy.deepcopy(model, memo)
