@@ -17,9 +17,11 @@ _SCANNERS = {
     ".safetensors": ("_torch", "scan_safetensors"),
     ".mat": ("_matlab", "scan_mat"),
     ".h5": ("_hdf5", "scan_hdf5"),
+    ".json": ("_shards", "scan_index"),
 }
-_ALIASES = {".pth": ".pt", ".ckpt": ".pt", ".hdf5": ".h5", ".hdf": ".h5"}
+_ALIASES = {".hdf5": ".h5", ".hdf": ".h5"} | dict.fromkeys((".pth", ".ckpt", ".bin", ".tar"), ".pt")
 EXTENSIONS = tuple(sorted([*_SCANNERS, *_ALIASES]))
+WRITTEN = tuple(extension for extension in EXTENSIONS if extension not in (".json", ".tar"))
 _LISTED = f"the formats that are read are {', '.join(EXTENSIONS)}"
 
 
@@ -76,4 +78,6 @@ def _recognise(path: Path, start: bytes) -> str | None:
         return ".mat"
     if start[4:9] == b"\0\0\0\0{":
         return ".safetensors"
+    if start.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{") and format_of(path) == ".json":
+        return ".json"
     return None

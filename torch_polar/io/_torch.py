@@ -1,6 +1,5 @@
 """PyTorch checkpoints and safetensors files."""
 
-import pickle
 import re
 import zipfile
 from collections.abc import Mapping
@@ -14,6 +13,7 @@ from ._limits import Refusal, damaged, require_memory
 from ._numpy import check_archive
 from ._stored import Entry, Other, StoredTensor
 from ._tree import Branch, Route, flatten
+from ._unpickle import Placeholder, load_without_code, unsafe
 
 _CONTAINERS = (Mapping, list, tuple)
 
@@ -33,18 +33,7 @@ def scan_checkpoint(path: Path) -> list[tuple[Route, Entry]]:
         size = sum(info.file_size for info in members)
     if not mapped:
         require_memory(size)
-    try:
-        root = torch.load(path, map_location="cpu", weights_only=True, mmap=mapped)
-    except pickle.UnpicklingError as error:
-        if found := re.search(r"GLOBAL (\S+)", str(error)):
-            raise Refusal(
-                f"it holds a pickled {found[1]}, and loading that could run code; save only "
-                "tensors, as in torch.save(model.state_dict(), path)"
-            ) from None
-        raise Refusal(
-            "it is damaged, or holds more than tensors and plain containers; save it again "
-            "with torch.save(model.state_dict(), path)"
-        ) from None
+    root = load_without_code(path, mmap=mapped)
     # torch takes the length of a mapped storage on trust, and would read on into the next one.
     lengths = {info.file_size for info in members} if zipped else range(size)
 
@@ -62,9 +51,16 @@ def scan_checkpoint(path: Path) -> list[tuple[Route, Entry]]:
             return Branch(
                 id(node), ((f".{i}", x) for i, x in enumerate(node) if isinstance(x, kept))
             )
+        if isinstance(node, Placeholder):
+            skipped.append(node.name)
+            return Other(f"a pickled {node.name}, which is not loaded")
         return Other(f"a Python {type(node).__name__}")
 
-    return flatten(root, classify)
+    skipped: list[str] = []
+    found = flatten(root, classify)
+    if skipped and not any(isinstance(entry, StoredTensor) for _, entry in found):
+        raise unsafe(skipped[0])
+    return found
 
 
 def scan_safetensors(path: Path) -> list[tuple[Route, Entry]]:
