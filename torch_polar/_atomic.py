@@ -3,6 +3,7 @@
 import errno
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -36,8 +37,7 @@ def atomic_path(path: str | os.PathLike[str], *, overwrite: bool = True) -> Iter
         yield temporary
         if temporary.stat().st_mode != mode:
             temporary.chmod(mode)
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
+        _flush(temporary)
         if overwrite:
             temporary.replace(target)
         else:
@@ -49,17 +49,55 @@ def atomic_path(path: str | os.PathLike[str], *, overwrite: bool = True) -> Iter
 @contextmanager
 def writing(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
     """`atomic_path`, with every writer's way of meeting a full disk turned into an OSError."""
-    with atomic_path(path, overwrite=overwrite) as temporary:
-        try:
+    with atomic_path(path, overwrite=overwrite) as temporary, _as_os_error(path):
+        yield temporary
+
+
+@contextmanager
+def writing_folder(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
+    """Yield an empty folder that becomes ``path`` if the block succeeds, and is removed if not.
+
+    An empty folder at ``path`` is always replaced, and one with files only if ``overwrite``.
+    """
+    target = Path(os.path.realpath(path))
+    temporary, old = (target.with_name(f".{x}-{secrets.token_hex(8)}") for x in ("partial", "old"))
+    temporary.mkdir()
+    try:
+        with _as_os_error(path):
             yield temporary
-        except ValueError:
-            raise
-        except Exception as error:
-            code = getattr(error, "errno", None) or getattr(error.__context__, "errno", None)
-            cause = os.strerror(code) if code else str(error).partition("\n")[0]
-            raise OSError(
-                code or errno.EIO, f"{cause}; nothing was written", os.fspath(path)
-            ) from error
+            for file in filter(Path.is_file, temporary.rglob("*")):
+                _flush(file)
+        if target.is_dir() and any(target.iterdir()) and not overwrite:
+            raise _error(errno.EEXIST, path)
+        try:
+            if target.is_dir():
+                target.rename(old)
+            temporary.rename(target)
+        finally:
+            if old.exists() and not target.exists():
+                old.rename(target)
+        shutil.rmtree(old, ignore_errors=True)
+    finally:
+        shutil.rmtree(temporary, ignore_errors=True)
+
+
+@contextmanager
+def _as_os_error(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except ValueError:
+        raise
+    except Exception as error:
+        code = getattr(error, "errno", None) or getattr(error.__context__, "errno", None)
+        cause = os.strerror(code) if code else str(error).partition("\n")[0]
+        raise OSError(
+            code or errno.EIO, f"{cause}; nothing was written", os.fspath(path)
+        ) from error
+
+
+def _flush(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
 
 
 def _claim(temporary: Path, target: Path) -> None:

@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 from .. import __version__
-from ._options import DType, FitOptions, Missing, Model, Sample
+from ._options import CompressOptions, DType, FitOptions, Forms, Missing, Model, Sample
 from ._parse import parse_modes, parse_rank, parse_size
 
 app = typer.Typer(
@@ -42,7 +42,7 @@ def _root(
     context: typer.Context,
     version: Annotated[bool, Option("--version", help="Show the version and exit.")] = False,
 ) -> None:
-    """Fit low-rank models with orthonormal factors to tensors, and compress checkpoints."""
+    """Fit low-rank models with orthonormal factors to tensors, and compress networks."""
     if version:
         print(f"torch-polar {__version__}")
         raise typer.Exit
@@ -163,27 +163,46 @@ def reconstruct(
     as_json: _Json = False,
 ) -> None:
     """Rebuild the tensor that a fit stands for."""
-    from ._convert import run_reconstruct
+    from ._reconstruct import run_reconstruct
 
     run_reconstruct(source, output, force=force, as_json=as_json)
 
 
 @app.command(
     epilog=_examples(
+        "compress openai-community/gpt2 --ratio 1.25 --calibration text.txt -o small",
+        "compress microsoft/resnet-50 --speedup 1.5 --calibration photos -o fast",
         "compress model.pt --ratio 4 -o small.safetensors",
         "compress last.ckpt --max-error 0.2 --exclude 'head*' -o small.safetensors",
     )
 )
 def compress(
-    checkpoint: Annotated[
-        Path, Argument(help="A .pt, .pth, .ckpt or .safetensors file.", metavar="CHECKPOINT")
+    source: Annotated[
+        str,
+        Argument(
+            help="A transformers folder, a Hugging Face name, or a checkpoint file (.pt, .pth, "
+            ".ckpt, .bin, .pth.tar, .safetensors or a shard index).",
+            metavar="MODEL",
+        ),
     ],
     output: Annotated[
-        Path, _output("A .safetensors file, for tp.load_model.", "-o", "--output", metavar="FILE")
+        Path,
+        _output(
+            "A folder, for tp.load_pretrained. For a checkpoint, a .safetensors file, for "
+            "tp.load_model.",
+            "-o",
+            "--output",
+            metavar="PATH",
+        ),
     ],
     ratio: Annotated[float | None, _model("Parameters before / after.", metavar="R")] = None,
+    speedup: Annotated[float | None, _model("Multiply-adds before / after.", metavar="S")] = None,
     max_error: Annotated[
-        float | None, _model("The relative error allowed in each weight.", metavar="E")
+        float | None, _model("The relative error allowed in each layer.", metavar="E")
+    ] = None,
+    forms: Annotated[
+        Forms | None,
+        _model("Default: auto, and for a checkpoint tucker.", case_sensitive=False),
     ] = None,
     include: Annotated[
         list[str] | None, _model("Compress only these layers. Repeatable.", metavar="PATTERN")
@@ -191,19 +210,48 @@ def compress(
     exclude: Annotated[
         list[str] | None, _model("Leave these layers dense. Repeatable.", metavar="PATTERN")
     ] = None,
-    key: Annotated[
-        str | None, _data("The dictionary that holds the weights.", metavar="NAME")
+    calibration: Annotated[
+        Path | None, _data("Text, or a folder of images, to fit the model on.", metavar="PATH")
     ] = None,
+    validation: Annotated[
+        Path | None, _data("Other text or images, to measure the result on.", metavar="PATH")
+    ] = None,
+    tokens: Annotated[int, _data("How many tokens to calibrate on.", metavar="N", min=64)] = 8192,
+    crops: Annotated[int, _data("How many image crops to calibrate on.", metavar="N", min=1)] = 64,
+    encoding: Annotated[
+        str | None, _data("The text's encoding. Default: detected.", metavar="NAME")
+    ] = None,
+    key: Annotated[
+        str | None, _data("The dictionary that holds a checkpoint's weights.", metavar="NAME")
+    ] = None,
+    device: Annotated[str, _solver("Where to compute, such as cuda:0.", metavar="NAME")] = "cpu",
     force: _Force = False,
     as_json: _Json = False,
 ) -> None:
-    """Compress a network's checkpoint, with no model code."""
-    if (ratio is None) == (max_error is None):
-        raise ValueError("give either --ratio, as in --ratio 4, or --max-error")
-    from ._convert import run_compress
+    """Compress a transformers model, or a checkpoint without its model's code."""
+    options = CompressOptions(
+        source=source,
+        output=output,
+        ratio=ratio,
+        speedup=speedup,
+        max_error=max_error,
+        forms=forms,
+        include=include,
+        exclude=exclude,
+        key=key,
+        calibration=calibration,
+        validation=validation,
+        encoding=encoding,
+        tokens=tokens,
+        crops=crops,
+        device=device,
+        force=force,
+        as_json=as_json,
+    )
+    options.check_goal()
+    from ._compress import run_compress
 
-    targets = {"ratio": ratio, "max_error": max_error, "include": include, "exclude": exclude}
-    run_compress(checkpoint, output, key, targets, force=force, as_json=as_json)
+    run_compress(options)
 
 
 @app.command(epilog=_examples("info", "info scan.mat", "info fit.npz --json"))

@@ -72,9 +72,15 @@ def _model_rows(model: dict[str, Any]) -> list[tuple[str, object]]:
         (name, f"{shape_text(x['weight_shape'])} as {x['kind']} of rank {shape_text(x['rank'])}")
         for name, x in model["layers"].items()
     ]
+    narrowed = [
+        (f"{name}.{key}", f"{shape_text(before)} narrowed to {shape_text(after)}")
+        for name, change in model["narrowed"].items()
+        for key, (before, after) in change["shapes"].items()
+    ]
     return [
         ("model file", f"version {model['version']}"),
         ("parameters", f"{model['parameters']:,}"),
         ("compression ratio", f"{model['compression_ratio']:.2f}"),
         *layers,
+        *narrowed,
     ]

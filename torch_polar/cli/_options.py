@@ -1,5 +1,6 @@
-"""The options of ``fit``, and every check that needs no data."""
+"""The options of ``fit`` and ``compress``, and every check that needs no data."""
 
+import math
 import os
 import tempfile
 from collections.abc import Iterable, Sequence
@@ -30,6 +31,12 @@ class DType(str, Enum):
     FLOAT64 = "float64"
     COMPLEX64 = "complex64"
     COMPLEX128 = "complex128"
+
+
+class Forms(str, Enum):
+    AUTO = "auto"
+    NARROW = "narrow"
+    TUCKER = "tucker"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,6 +132,71 @@ class FitOptions:
         )
 
 
+@dataclass(frozen=True, kw_only=True)
+class CompressOptions:
+    source: str
+    output: Path
+    ratio: float | None
+    speedup: float | None
+    max_error: float | None
+    forms: Forms | None
+    include: list[str] | None
+    exclude: list[str] | None
+    key: str | None
+    calibration: Path | None
+    validation: Path | None
+    encoding: str | None
+    tokens: int
+    crops: int
+    device: str
+    force: bool
+    as_json: bool
+
+    def check_goal(self) -> None:
+        goals = (self.ratio, self.speedup, self.max_error)
+        gain = self.speedup if self.ratio is None else self.ratio
+        _refuse(
+            (
+                sum(goal is not None for goal in goals) != 1,
+                "give one of --ratio, as in --ratio 1.5, --speedup and --max-error",
+            ),
+            (
+                gain is not None and not 1 <= gain < math.inf,
+                f"--ratio and --speedup are before over after, so at least 1, got {gain}; "
+                "use 2 for half",
+            ),
+            (
+                self.max_error is not None and not 0 <= self.max_error < 1,
+                f"--max-error {self.max_error} must lie between 0 and 1; 0.05 means 5%",
+            ),
+        )
+
+    def check_checkpoint(self) -> None:
+        needs_model = {
+            "--calibration": self.calibration,
+            "--validation": self.validation,
+            "--speedup": self.speedup,
+            "--forms narrow": self.forms is Forms.NARROW,
+        }
+        remedy = "name a transformers folder, or call tp.compress on the model in Python"
+        _refuse(
+            *(
+                (given, f"{flag} runs the model, and a checkpoint has no code; {remedy}")
+                for flag, given in needs_model.items()
+            )
+        )
+
+    def check_pretrained(self) -> None:
+        _refuse(
+            (self.key is not None, "--key is for a checkpoint file; leave it out"),
+            (
+                self.output.suffix.lower() == ".safetensors",
+                f"{self.source} is not a checkpoint file, and a transformers model is saved as a "
+                "folder; name a file, or a folder after -o",
+            ),
+        )
+
+
 def _refuse(*rules: tuple[object, str]) -> None:
     for broken, message in rules:
         if broken:
@@ -145,6 +217,32 @@ def check_output(
         raise ValueError(f"{path} exists; choose another name, or replace it with --force")
     if path.exists() and not path.is_file():
         raise ValueError(f"{path} is a device or pipe; name a regular file")
+    _check_parent(path)
+
+
+def check_output_folder(path: Path, *, force: bool, sources: Iterable[Path | None]) -> None:
+    """`check_output` for a model's folder. Replacing one must take nothing else with it."""
+    if os.path.lexists(path) and not path.is_dir():
+        raise ValueError(f"{path} is not a folder; choose another name")
+    if path.is_dir():
+        inside = list(path.iterdir())
+        holds = [
+            x for x in sources if x and x.exists() and x.resolve().is_relative_to(path.resolve())
+        ]
+        only_model = (path / "config.json").exists() and not any(x.is_dir() for x in inside)
+        _refuse(
+            (holds, f"{path} is or holds an input; choose another name"),
+            (path.samefile("."), f"{path} is the current folder; name a new one"),
+            (inside and not only_model, f"{path} holds more than a model; choose another name"),
+            (
+                inside and not force,
+                f"{path} exists; choose another name, or replace it with --force",
+            ),
+        )
+    _check_parent(path)
+
+
+def _check_parent(path: Path) -> None:
     folder = Path(os.path.realpath(path)).parent
     if not folder.is_dir():
         raise ValueError(f"the folder {folder} does not exist; create it first")

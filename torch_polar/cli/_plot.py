@@ -14,8 +14,8 @@ from matplotlib.ticker import MaxNLocator
 from .._atomic import writing
 from .._text import plain
 from ..solvers import TuckerFit
-from ._convert import part_of
 from ._data import Data
+from ._reconstruct import part_of
 from ._solve import Fit
 from ._summary import fit_record, fit_rows
 

@@ -44,13 +44,13 @@ class Processes:
 
 @contextmanager
 def join_processes(device_name: str) -> Iterator[Processes]:
-    device = _device(device_name)
+    device = usable_device(device_name)
     if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "LOCAL_RANK" not in os.environ:
         yield Processes(device)
         return
     if device.type == "cuda":
         if device.index is None:
-            device = _device(f"cuda:{os.environ['LOCAL_RANK']}")
+            device = usable_device(f"cuda:{os.environ['LOCAL_RANK']}")
         torch.cuda.set_device(device)
     with _output_to_standard_error():  # torch 2.10's gloo prints a greeting, which spoils --json
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
@@ -73,7 +73,7 @@ def _output_to_standard_error() -> Iterator[None]:
         os.close(saved)
 
 
-def _device(name: str) -> torch.device:
+def usable_device(name: str) -> torch.device:
     try:
         torch.zeros(1, device=name).item()
     except (RuntimeError, AssertionError, ImportError) as error:

@@ -1,8 +1,9 @@
 """What is said about a fit and about the kernel, as JSON and as rows."""
 
+from pathlib import Path
 from typing import Any
 
-from .._text import shape_text
+from .._text import shape_text, size_text
 from ..solvers import CPFit, StopReason, TuckerFit
 
 _REASONS = {
@@ -54,3 +55,9 @@ def kernel_text(info: dict[str, Any]) -> str:
     if info["compiled"]:
         return f"compiled ({info['cpu']}), {threads}"
     return f"portable, {threads} ({info['reason']})"
+
+
+def saved_row(path: Path) -> tuple[str, str]:
+    """The line that tells of a file or a folder that was written."""
+    files = path.iterdir() if path.is_dir() else [path]
+    return "saved", f"{path} ({size_text(sum(file.stat().st_size for file in files))})"

@@ -1,0 +1,134 @@
+"""The user's own data, for calibration: text in any encoding, or images."""
+
+import codecs
+import errno
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from PIL import Image, ImageOps
+
+Item = TypeVar("Item")
+
+_MOST_BYTES = 2**26  # far more than is ever calibrated on
+_TEXT_EXTENSIONS = (".txt", ".md", ".rst")
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_SMALLEST_CROP = 0.5  # of an image's shorter side
+
+
+@dataclass(frozen=True)
+class Corpus:
+    """Either ``text`` or the files of ``images``, and where they came from."""
+
+    path: Path
+    text: str = ""
+    images: Sequence[Path] = ()
+
+    @classmethod
+    def read(cls, path: Path, encoding: str | None) -> "Corpus":
+        files = _files(path)
+        readable = {x for x, kind in Image.registered_extensions().items() if kind in Image.OPEN}
+        if images := [file for file in files if file.suffix.lower() in readable]:
+            return cls(path, images=images)
+        if path.is_dir():
+            files = [file for file in files if file.suffix.lower() in _TEXT_EXTENSIONS]
+        if not files:
+            kinds = ", ".join(_TEXT_EXTENSIONS)
+            raise ValueError(f"{path} holds no images and no text files ({kinds})")
+        text = "\n\n".join(_read_text(f, encoding, _MOST_BYTES // len(files)) for f in files)
+        if not text.strip():
+            raise ValueError(f"{path} holds no text; give a few pages like the model's inputs")
+        return cls(path, text=text)
+
+    def crops(self, count: int, mode: str) -> Iterator[Image.Image]:
+        """Seeded square crops, shared out evenly among the images, in a Pillow ``mode``."""
+        generator = np.random.default_rng(0)
+        files = spread(self.images, count)
+        for number, file in enumerate(files):
+            image = _read_image(file, mode)
+            for _ in range(number, count, len(files)):
+                side = max(1, round(min(image.size) * generator.uniform(_SMALLEST_CROP, 1)))
+                left, top = (int(generator.integers(size - side + 1)) for size in image.size)
+                yield image.crop((left, top, left + side, top + side))
+
+
+def spread(items: Sequence[Item], count: int) -> list[Item]:
+    """At most ``count`` of the items, evenly spaced."""
+    count = min(count, len(items))
+    return [items[index * len(items) // count] for index in range(count)]
+
+
+def _files(path: Path) -> list[Path]:
+    if not path.exists():
+        raise FileNotFoundError(errno.ENOENT, "no such file or folder", str(path))
+    if not path.is_dir():
+        return [path]
+    return sorted(
+        file
+        for file in path.rglob("*")
+        if file.is_file() and not any(part[0] == "." for part in file.relative_to(path).parts)
+    )
+
+
+def _read_text(path: Path, encoding: str | None, limit: int) -> str:
+    with path.open("rb") as file:
+        data = file.read(limit)
+    encoding = encoding or _encoding_of(path, data, whole=len(data) < limit)
+    try:
+        text = _decode(data, encoding, whole=len(data) < limit)
+    except LookupError:
+        raise ValueError(f"--encoding {encoding} is not known; try utf-8 or cp1252") from None
+    except UnicodeError as error:
+        raise ValueError(f"{path} is not in {encoding} ({error}); give --encoding NAME") from None
+    if "\0" in text:
+        raise ValueError(f"{path} is not plain text; unpack or convert it, or give --encoding NAME")
+    return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(data: bytes, encoding: str, *, whole: bool) -> str:
+    b"x".decode(encoding, "ignore")  # refuses the codecs that are not for text
+    return codecs.getincrementaldecoder(encoding)().decode(data, final=whole)
+
+
+def _encoding_of(path: Path, data: bytes, *, whole: bool) -> str:
+    if marked := next((name for mark, name in _MARKS.items() if data.startswith(mark)), None):
+        return marked
+    try:
+        if "\0" not in _decode(data, "utf-8", whole=whole):
+            return "utf-8"
+    except UnicodeError:
+        pass
+    import charset_normalizer
+
+    matches: Any = charset_normalizer.from_bytes(data[: 2**20])
+    if (best := matches.best()) is None:
+        raise ValueError(f"{path} is not plain text; unpack or convert it, or give --encoding NAME")
+    # Western text with few accents fits many code pages equally well. This is the commonest.
+    western = any("cp1252" in x.could_be_from_charset and x.chaos <= best.chaos for x in matches)
+    guess = "cp1252" if western else best.encoding
+    warnings.warn(f"{path} was read as {guess}; if that is wrong, give --encoding", stacklevel=1)
+    return guess
+
+
+def _read_image(path: Path, mode: str) -> Image.Image:
+    try:
+        with Image.open(path) as file:
+            image = ImageOps.exif_transpose(file)
+            if image.mode.startswith(("I", "F")):  # Pillow would clip these at 255, not scale them
+                values = np.nan_to_num(np.asarray(image, np.float32)).clip(0)
+                image = Image.fromarray((values * (255 / (values.max() or 1))).astype(np.uint8))
+            return image.convert(mode)
+    except PermissionError:
+        raise
+    except Exception as error:
+        raise ValueError(f"{path} is a damaged image ({error}); mend it or remove it") from None
