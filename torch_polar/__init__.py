@@ -13,7 +13,7 @@ if _typing.TYPE_CHECKING:
     from . import io, nn
     from .geometry import Stiefel, StiefelParameter, orthogonal, remove_orthogonal
     from .linalg import kernel_info, polar, polar_factor
-    from .nn import compress, load_model, save_model
+    from .nn import compress, load_model, load_pretrained, save_model
     from .optim import StiefelPolarOptimizer
     from .solvers import (
         ConvergenceWarning,
@@ -54,6 +54,7 @@ __all__ = [
     "joint_tucker",
     "kernel_info",
     "load_model",
+    "load_pretrained",
     "maximize",
     "nn",
     "orthogonal",

@@ -116,3 +116,18 @@ def test_names_are_never_markup_or_escape_codes(run):
     assert [line.split()[0] for line in run("info x.pt").out.splitlines()] == shown
     assert all(name in run.error("fit x.pt") for name in shown)
     assert all(name in run(f"fit x.pt --rank 1 --key {name}").out for name in shown)
+
+
+@pytest.mark.parametrize("prefix", ["module.", "_orig_mod.", "module._orig_mod."])
+def test_the_checkpoint_of_a_wrapped_model_loads_with_or_without_the_wrapper(run, prefix):
+    model, images = network().eval(), torch.randn(2, 16, 3, 3)
+    state = {prefix + key: value for key, value in model.state_dict().items()}
+    moments = {"state": {0: {"exp_avg": torch.ones(99, 99)}}, "param_groups": [{"lr": 0.1}]}
+    torch.save({"net": state, "optimizer": moments, "best": np.float32(1)}, "net.pth.tar")
+    record = run.json("compress net.pth.tar --ratio 2 -o small.safetensors")
+    assert record["parameters_before"] == sum(tensor.numel() for tensor in state.values())
+    small = tp.load_model(model, "small.safetensors")
+    wrapped = tp.load_model(nn.DataParallel(model), "small.safetensors")
+    assert isinstance(small[0], tp.nn.TuckerConv2d)
+    torch.testing.assert_close(wrapped.module(images), small(images))
+    assert "no code" in run.error("compress net.pth.tar --speedup 2 -o other.safetensors")

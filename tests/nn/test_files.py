@@ -13,6 +13,7 @@ from torch.testing import assert_close
 
 import torch_polar as tp
 from torch_polar.nn.files import compress_checkpoint, describe_model_file
+from torch_polar.nn.layers import resize
 
 SAMPLE = Path(__file__).with_name("model-v1.safetensors")
 KEY = "torch_polar.model"
@@ -207,3 +208,43 @@ def test_a_full_disk_is_an_os_error_that_keeps_the_old_file(path):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert (list(path.parent.iterdir()), path.read_text()) == ([path], "old")
+
+
+def test_narrowed_tensors_buffers_and_sizes_are_carried(path):
+    def wide(width=8):
+        model = nn.Sequential(nn.Linear(4, width), nn.BatchNorm1d(width), nn.Linear(width, 3))
+        model.register_buffer("order", torch.arange(width), persistent=False)
+        model.width = width
+        return model.eval()
+
+    model, x = wide(), torch.randn(5, 4)
+    model[0].weight.requires_grad_(False)
+    for width in (6, 5):
+        for module, size_name in zip(model[:2], ("out_features", "num_features"), strict=True):
+            tensors = {k: v[:width] for k, v in module.state_dict().items() if v.dim()}
+            resize(module, tensors, {size_name: width})
+        resize(model[2], {"weight": model[2].weight[:, :width]}, {"in_features": width})
+        resize(model, {"order": model.order[-width:]}, {"width": width})
+    assert [p.requires_grad for p in model[0].parameters()] == [False, True]
+    tp.save_model(model, path)
+    for start in (wide(), model):
+        loaded = tp.load_model(start, path)
+        assert_close(loaded(x), model(x))
+        assert (loaded.width, loaded.order.tolist()) == (5, [3, 4, 5, 6, 7])
+        assert repr(loaded) == repr(wide(5))
+    assert describe_model_file(path)["narrowed"]["2"]["shapes"] == {"weight": ((3, 8), (3, 5))}
+    with pytest.raises(ValueError, match="before the file's was narrowed"):
+        tp.load_model(wide(9), path)
+
+
+def test_a_tied_weight_that_a_checkpoint_holds_once_is_tied_again(path):
+    def tied():
+        model = nn.Sequential(nn.Embedding(40, 16, padding_idx=0), nn.Linear(16, 40, bias=False))
+        model[1].weight = model[0].weight
+        return model
+
+    for keys in (["0.weight"], ["1.weight"], ["0.weight", "1.weight"]):
+        compress_checkpoint(dict.fromkeys(keys, torch.randn(40, 16)), path, ratio=2)
+        loaded = tp.load_model(tied(), path)
+        assert_close(loaded[0](torch.arange(40)), loaded[1].weight)
+        assert size(loaded) <= 40 * 16 / 2

@@ -305,3 +305,17 @@ def test_a_float_rank_is_a_share_of_the_parameters():
 def test_bad_arguments_are_named(build, error, message):
     with pytest.raises(error, match=message):
         build()
+
+
+@pytest.mark.parametrize("tokens", [1, 20, 5000])
+def test_a_split_table_costs_the_rows_asked_for_and_never_more_than_itself(tokens):
+    table = tp.nn.TuckerEmbedding(2500, 32, (20, 20, 32), shape=(50, 50, 32))
+    index = torch.randint(2500, (tokens,))
+    with FlopCounterMode(display=False) as counter:
+        rows = table(index)
+    assert_close(rows, table.weight[index])
+    core, slab = table.core.numel(), 20 * 32
+    assert counter.get_total_flops() / 2 <= min(tokens, 50) * core + min(8 * tokens, 2500) * slab
+    for wrong in (-1, 2500):
+        with pytest.raises((IndexError, RuntimeError), match="out of"):
+            table(torch.cat([index, torch.tensor([wrong])]))

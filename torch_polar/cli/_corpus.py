@@ -113,8 +113,9 @@ def _encoding_of(path: Path, data: bytes, *, whole: bool) -> str:
     matches: Any = charset_normalizer.from_bytes(data[: 2**20])
     if (best := matches.best()) is None:
         raise ValueError(f"{path} is not plain text; unpack or convert it, or give --encoding NAME")
-    # Western text with few accents fits many code pages equally well. This is the commonest.
-    western = any("cp1252" in x.could_be_from_charset and x.chaos <= best.chaos for x in matches)
+    # Text with few accents fits many code pages about equally well. This is the commonest.
+    western = any("cp1252" in match.could_be_from_charset for match in matches)
+    western &= best.multi_byte_usage == 0 and not best.encoding.startswith("utf")
     guess = "cp1252" if western else best.encoding
     warnings.warn(f"{path} was read as {guess}; if that is wrong, give --encoding", stacklevel=1)
     return guess
