@@ -21,7 +21,10 @@ class Narrowing:
     def of(cls, module: nn.Module) -> "Narrowing":
         before = before_narrowing(module)
         after = shapes_of(module)
-        shapes = {name: (tuple(shape), after[name]) for name, shape in before["shapes"].items()}
+        # A layer from to_plain has the note of a narrowed one, but no weight of its own.
+        shapes = {
+            k: (tuple(shape), after[k]) for k, shape in before["shapes"].items() if k in after
+        }
         sizes = {name: (size, getattr(module, name)) for name, size in before["sizes"].items()}
         return cls(shapes, sizes)
 
