@@ -20,17 +20,24 @@ struct Group {
   int64_t first;
   int count;
 
+  // Finds this group's items in tensors that hold `size` numbers for each matrix.
+  template <class Element, class Void>
+  void locate(Element** items, Void* const* tensors, int64_t size) const {
+    int64_t tensor = first / per_tensor, index = first % per_tensor;
+    int i = 0;
+    do {
+      items[i] = static_cast<Element*>(tensors[tensor]) + index * size;
+      if (++index == per_tensor) index = 0, ++tensor;
+    } while (++i < min(count, L::kMatrices));
+  }
+
   // Loads `a` from const tensors, or stores it in others.
   template <class Void>
   void transfer(Matrix a, Void* const* tensors) const {
     using Element =
         std::conditional_t<std::is_const_v<Void>, const typename L::Scalar, typename L::Scalar>;
     Element* matrices[L::kMatrices];
-    int64_t tensor = first / per_tensor, index = first % per_tensor;
-    for (int i = 0; i < count; ++i) {
-      matrices[i] = static_cast<Element*>(tensors[tensor]) + index * length * algebra.n * L::kParts;
-      if (++index == per_tensor) index = 0, ++tensor;
-    }
+    locate(matrices, tensors, length * algebra.n * L::kParts);
     Transfer<L, Element>{algebra, a, length, wide}(matrices, count);
   }
   void load(Matrix a, const void* const* tensors) const { transfer(a, tensors); }
@@ -152,13 +159,10 @@ struct StepJob {
     T* cells[L::kMatrices];
     typename L::Real square;
     T* const lanes = reinterpret_cast<T*>(&square);
-    for (int lane = 0; lane < L::kMatrices; ++lane) {
-      // Lanes beyond `count` repeat the last matrix, or hold more of its rows.
-      const int64_t index = group.first + min(lane, group.count - 1);
-      cells[lane] = static_cast<T*>(step.squares[index / group.per_tensor]);
-      cells[lane] += index % group.per_tensor;
-      lanes[lane] = *cells[lane];
-    }
+    group.locate(cells, step.squares, 1);
+    // Lanes beyond `count` repeat the last matrix, or hold more of its rows.
+    for (int lane = 0; lane < L::kMatrices; ++lane)
+      lanes[lane] = *cells[min(lane, group.count - 1)];
     square = T(step.beta2) * square + T(1 - step.beta2) * a.norm2(grad);
     for (int lane = 0; lane < min(group.count, L::kMatrices); ++lane) *cells[lane] = lanes[lane];
     const auto size = a.sqrt(square / T(step.correction2)) + T(step.eps);

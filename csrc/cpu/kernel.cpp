@@ -96,12 +96,14 @@ double sum_of_squares(const void* data, int64_t count) {
   using S = Simd<T>;
   double total = 0;
   for (int64_t first = 0; first < count; first += kRun * S::kWidth) {
-    typename S::Pack sum{};
-    for (int64_t i = first; i < min(first + kRun * S::kWidth, count); i += S::kWidth) {
-      const auto x = S::load(static_cast<const T*>(data) + i, count - i);
-      sum += x * x;
+    typename S::Pack sums[2]{};  // one would wait for its own additions
+    for (int64_t i = first; i < min(first + kRun * S::kWidth, count); i += 2 * S::kWidth) {
+      const T* from = static_cast<const T*>(data) + i;
+      const int64_t half = min<int64_t>(S::kWidth, count - i);
+      const auto x = S::load(from, half), y = S::load(from + half, count - i - half);
+      sums[0] += x * x, sums[1] += y * y;
     }
-    total += S::reduce(sum, [](auto p, auto q) { return p + q; });
+    total += S::reduce(sums[0] + sums[1], [](auto p, auto q) { return p + q; });
   }
   return total;
 }

@@ -24,6 +24,11 @@ struct Transfer {
     if constexpr (!L::kLanes) {
       split(layout.parts_for(4 * a.rows * layout.stride), a.rows,
             [&](int, int64_t begin, int64_t end) { rows(*this, matrices[0], begin, end); });
+    } else if (count == kWidth && a.rows * layout.n % kWidth == 0) {
+      // The usual group, with no ragged edge. Constant sizes take every test out of the loops.
+      lanes<true>(
+          *this, a.data, a.rows * layout.n, wide ? a.rows : layout.n, kWidth,
+          [=](int lane) { return matrices[lane]; }, nullptr);
     } else if (!layout.stacked) {
       // Lanes beyond `count` repeat the last matrix.
       lanes(
@@ -79,22 +84,28 @@ struct Transfer {
   }
 
   // `self` is a copy, which the stores cannot alias. Each lane has `size` numbers, in lines.
-  template <class Start, class Size>
-  static void lanes(const Transfer self, Pack* data, int64_t size, int64_t line_length, int count,
-                    Start start, Size lane_size) {
+  template <bool kWhole = false, class Start, class Size>
+  static void lanes(const Transfer self, Pack* data, int64_t size, int64_t line_length,
+                    [[maybe_unused]] int count, Start start, [[maybe_unused]] Size lane_size) {
     const int64_t stride = self.layout.stride;
     const int64_t along = self.wide ? stride : 1, across = self.wide ? 1 : stride;
     int64_t line = 0, place = 0;
     for (int64_t first = 0; first < size; first += kWidth) {
       int64_t offsets[kWidth];
-      for (int64_t& offset : offsets) {
-        offset = line * across + place * along;
+      TP_UNROLL for (int i = 0; i < kWidth; ++i) {
+        offsets[i] = line * across + place * along;
         if (++place == line_length) place = 0, ++line;
       }
-      self.exchange(
-          count, [&](int lane) { return start(lane) + min(first, lane_size(lane)) * kParts; },
-          [&](int lane) { return lane_size(lane) - first; }, size - first,
-          [&](int i) { return data + offsets[i]; });
+      const auto place_of = [&](int i) { return data + offsets[i]; };
+      if constexpr (kWhole) {
+        self.exchange(
+            kWidth, [&](int lane) { return start(lane) + first * kParts; },
+            [](int) { return int64_t{kWidth}; }, kWidth, place_of);
+      } else {
+        self.exchange(
+            count, [&](int lane) { return start(lane) + min(first, lane_size(lane)) * kParts; },
+            [&](int lane) { return lane_size(lane) - first; }, size - first, place_of);
+      }
     }
   }
 
