@@ -214,6 +214,28 @@ def test_another_optimizer_gets_one_warning(build, journey, optimizer):
         train(model, optimizer(model.parameters(), 0.05), X, steps=9)
 
 
+@pytest.mark.parametrize("build", KINDS[:2])
+@pytest.mark.parametrize("journey", [lambda model: model, pickled, assigned])
+def test_an_update_written_by_hand_gets_one_warning(build, journey):
+    model = journey(build())
+    with one_warning(r"\.weight' of shape .4, 3, 2. is no longer orthonormal.*StiefelPolar"):
+        for _ in range(5):
+            model(X).sum().backward()
+            model.weight.data -= 0.01 * model.weight.grad
+
+
+def test_a_compiled_optimizer_gets_its_warning_and_no_more_graphs():
+    def graphs(model):
+        torch.compiler.reset()
+        found, optimizer = [], torch.optim.SGD(model.parameters(), 0.1)
+        optimizer.step = torch.compile(optimizer.step, backend=lambda g, _: found.append(g) or g)
+        train(model, optimizer, X)
+        return len(found)
+
+    with one_warning("is no longer orthonormal"):
+        assert graphs(tp.orthogonal(nn.Linear(4, 6))) == graphs(nn.Linear(4, 6)) == 1
+
+
 def test_the_warning_has_the_name_the_distance_and_the_users_line():
     model = nn.Sequential(tp.orthogonal(nn.Linear(4, 6)))
     model(X).sum().backward()

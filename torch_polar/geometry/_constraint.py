@@ -15,6 +15,7 @@ from torch.utils.hooks import RemovableHandle
 
 from . import _callers
 from ._distance import Finding, drift, warn
+from ._monitor import check_in_backward
 from ._parameter import StiefelParameter, manifold_of
 from ._projection import project
 from ._shards import is_dtensor, is_fsdp1, whole
@@ -62,6 +63,7 @@ class Constraint:
             vars(self).update(state)
         if "parameters" in state:
             _LIVE[id(self)] = self
+            check_in_backward(self.weight, self)
         else:
             _UNBOUND.add(self)
 
@@ -79,6 +81,7 @@ class Constraint:
         if markable and weight.dim() >= self.manifold.ndim and not is_fsdp1(weight):
             set_manifold(weight, self.manifold)
             self.borrowed = True
+            check_in_backward(weight, self)
 
     def __call__(self, layer: nn.Module, incompatible_keys: Any) -> None:
         model = _callers.model_being_loaded() or layer

@@ -7,6 +7,7 @@ from torch import nn
 from ._constraint import Constraint, constraint_of, constraints_on, restore, set_manifold
 from ._distance import warn
 from ._geoopt import geoopt
+from ._monitor import check_in_backward, stop_checking_in_backward
 from ._parameter import StiefelParameter, check_values, manifold_of
 from ._projection import EMBEDDINGS, has_full_rank, project
 from ._shards import FSDP1_ADVICE, is_dtensor, is_fsdp1, whole
@@ -52,6 +53,7 @@ def orthogonal(module: _Module, name: str = "weight", *, blocks: int = 1) -> _Mo
     set_manifold(weight, manifold)
     constraint = constraint_of(layer, leaf) or Constraint(leaf, manifold).bind(layer)
     constraint.projects = True
+    check_in_backward(weight, constraint)
     for each in constraints_on(weight):
         each.manifold, each.warned = manifold, False
     if distance and not is_unique:
@@ -92,6 +94,7 @@ def remove_orthogonal(module: _Module, name: str = "weight") -> _Module:
         )
     for constraint in constraints_on(weight):
         constraint.remove()
+    stop_checking_in_backward(weight)
     del weight.manifold
     if isinstance(weight, StiefelParameter):
         weight.__class__ = nn.Parameter  # type: ignore[assignment]

@@ -33,7 +33,9 @@ REFUSED = {
 
 def is_stiefel(param: Tensor) -> bool:
     manifold = getattr(param, "manifold", None)
-    return manifold is not None and isinstance(manifold, (Stiefel, geoopt.Stiefel))
+    if manifold is None or type(manifold) is Stiefel:  # isinstance is slow for abstract bases
+        return manifold is not None
+    return isinstance(manifold, (Stiefel, geoopt.Stiefel))
 
 
 def check_options(group: Group) -> None:

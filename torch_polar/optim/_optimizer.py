@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ..geometry import Stiefel, StiefelParameter, _callers
 from ..geometry._constraint import restore
+from ..geometry._monitor import stop_checking_in_backward
 from ..geometry._shards import is_dtensor
 from ..geometry._watch import warn_of_drift
 from . import _state
@@ -138,6 +139,8 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
+        for param in param_group["params"]:
+            stop_checking_in_backward(param)  # each step checks it
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Update every parameter that has a gradient.

@@ -1,0 +1,95 @@
+"""Measures weights that something other than our optimizer updates, rarely and without waiting."""
+
+import dataclasses
+import weakref
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._distance import drift, warn
+from ._parameter import manifold_of
+from ._shards import is_dtensor, whole
+
+REMEDY = (
+    "Train with tp.StiefelPolarOptimizer, which keeps the constraint, or drop the constraint with "
+    "tp.remove_orthogonal."
+)
+_LONGEST_GAP = 100
+
+
+def is_tracing() -> bool:
+    """Whether a graph is being recorded, in which a check has no place."""
+    if torch.compiler.is_compiling():
+        return True
+    return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+
+
+@dataclasses.dataclass
+class Monitor:
+    """A check that is due after ``due`` steps, then at gaps that double up to ``_LONGEST_GAP``."""
+
+    due: int = 1
+    steps: int = 0
+    # Distances on their way from a GPU, and the events that say when they have arrived.
+    readings: list[tuple[str | None, Tensor, Tensor]] = dataclasses.field(default_factory=list)
+    events: list[torch.Event] = dataclasses.field(default_factory=list)
+
+    def tick(self) -> bool:
+        """Count a step. Returns whether it is time to measure."""
+        self.steps += 1
+        if self.steps < self.due:
+            return False
+        self.due += min(self.due, _LONGEST_GAP)
+        return True
+
+    def measure(self, name: str | None, weight: Tensor) -> None:
+        manifold = manifold_of(weight)
+        if manifold is None or weight.is_meta or not weight.requires_grad:
+            return
+        # Processes must agree on when to stop gathering, so they wait for the value.
+        later = weight.is_cuda and not is_dtensor(weight)
+        value = drift(whole(weight), manifold).to("cpu", non_blocking=later)
+        self.readings.append((name, weight, value))
+        if later:
+            self.events.append(torch.cuda.current_stream(weight.device).record_event())
+
+    def findings(self) -> list[tuple[str | None, Tensor, float]]:
+        """The weights that were measured off the manifold, once the figures have arrived."""
+        if not self.readings or not all(event.query() for event in self.events):
+            return []
+        readings, self.readings, self.events = self.readings, [], []
+        return [(name, weight, value.item()) for name, weight, value in readings if value]
+
+
+class _GradientHook:
+    """Checks a weight during backward passes, until an optimizer that we can see takes it.
+
+    That covers an update written by hand, and a compiled optimizer, whose hooks we stay out of.
+    """
+
+    def __init__(self, constraint: Any) -> None:
+        self.constraint = weakref.ref(constraint)
+        self.monitor = Monitor(due=2)  # the first pass comes before any update
+
+    def __call__(self, weight: Tensor) -> None:
+        if is_tracing() or (constraint := self.constraint()) is None or constraint.warned:
+            return
+        if self.monitor.tick():
+            self.monitor.measure(None, weight)
+        for _, _, distance in self.monitor.findings():
+            constraint.warned = True
+            warn([(repr(constraint.label), weight, distance)], "is no longer orthonormal", REMEDY)
+
+
+def check_in_backward(weight: Any, constraint: Any) -> None:
+    """Have backward passes check ``weight``, in the name of a module's ``constraint``."""
+    if manifold_of(weight) is not None and weight.requires_grad and not is_dtensor(weight):
+        stop_checking_in_backward(weight)
+        weight.register_post_accumulate_grad_hook(_GradientHook(constraint))
+
+
+def stop_checking_in_backward(weight: Tensor) -> None:
+    hooks = weight._post_accumulate_grad_hooks or {}
+    for key in [key for key, hook in hooks.items() if isinstance(hook, _GradientHook)]:
+        del hooks[key]
