@@ -21,11 +21,16 @@ from torch import Tensor, nn
 
 import torch_polar as tp
 
-STEP_CASES = {
-    "48×(64×16)": [(64, 16)] * 48,
-    "16×(256×64)": [(256, 64)] * 16,
-    "4×(1024×256)": [(1024, 256)] * 4,
-    "4096×8×4": [(4096, 8, 4)],
+SMALL_CASES = {
+    "48×(64×16)": ([(64, 16)] * 48, torch.float32),
+    "16×(256×64)": ([(256, 64)] * 16, torch.float32),
+    "4×(1024×256)": ([(1024, 256)] * 4, torch.float32),
+    "4096×8×4": ([(4096, 8, 4)], torch.float32),
+}
+LARGE_CASES = {
+    "4×(768×768)": ([(768, 768)] * 4, torch.float32),
+    "2×(3072×768)": ([(3072, 768)] * 2, torch.float32),
+    "4×(512×256), complex64": ([(512, 256)] * 4, torch.complex64),
 }
 RATES = [10 ** (power / 2) for power in range(-7, 3)]  # 0.0003 to 10
 CHECK_EVERY, MAX_STEPS, MAX_SECONDS = 5, 600, 4
@@ -37,9 +42,12 @@ Trainer = tuple[torch.optim.Optimizer, Callable[[], list[Tensor]]]
 Method = Callable[[list[Tensor], float], Trainer]
 
 
-def ours(start: list[Tensor], lr: float) -> Trainer:
+def ours(start: list[Tensor], lr: float, **options: str) -> Trainer:
     params: list[Tensor] = [tp.StiefelParameter(x) for x in start]
-    return tp.StiefelPolarOptimizer(params, lr), lambda: params
+    return tp.StiefelPolarOptimizer(params, lr, **options), lambda: params
+
+
+matrix_adam = functools.partial(ours, direction="matrix_adam")
 
 
 def riemannian_adam(start: list[Tensor], lr: float) -> Trainer:
@@ -63,7 +71,8 @@ def parametrised(start: list[Tensor], lr: float) -> Trainer:
 
 def unconstrained(start: list[Tensor], lr: float) -> Trainer:
     params: list[Tensor] = [nn.Parameter(x.clone()) for x in start]
-    return torch.optim.AdamW(params, lr), lambda: params
+    fused = not start[0].is_complex()  # torch has no fused step for complex numbers
+    return torch.optim.AdamW(params, lr, fused=fused), lambda: params
 
 
 def state_size(optimizer: torch.optim.Optimizer) -> int:
@@ -71,23 +80,44 @@ def state_size(optimizer: torch.optim.Optimizer) -> int:
     return sum(value.nbytes for value in values if isinstance(value, Tensor))
 
 
-def step_rows(device: torch.device) -> Iterator[list[str]]:
-    methods = {"ours": ours, "geoopt": riemannian_adam, "POGO": pogo, "AdamW": unconstrained}
-    ratios = []
-    for case, shapes in STEP_CASES.items():
-        start = [tp.polar_factor(torch.randn(shape, device=device)) for shape in shapes]
+def defect(matrices: list[Tensor]) -> float:
+    """max|UᴴU − I|, computed in double precision."""
+    doubles = (u.detach().to(torch.promote_types(u.dtype, torch.float64)) for u in matrices)
+    return max((u.mH @ u - torch.eye(u.shape[-1]).to(u)).abs().max().item() for u in doubles)
+
+
+def step_rows(device: torch.device, per_matrix_lr: float) -> Iterator[list[str]]:
+    own = {"adam": ours, "matrix_adam": matrix_adam}
+    methods = own | {"geoopt": riemannian_adam, "POGO": pogo, "AdamW": unconstrained}
+    leads: dict[str, list[float]] = {name: [] for name in own}
+    for case, (shapes, dtype) in (SMALL_CASES | LARGE_CASES).items():
+        start = [tp.polar_factor(torch.randn(x, dtype=dtype, device=device)) for x in shapes]
         grads = [torch.randn_like(x) for x in start]
-        optimizers = {}
-        for name, method in methods.items():
-            optimizers[name], matrices = method(start, 1e-3)
+        trainers = {
+            name: method(start, 1e-3 if name in ("adam", "AdamW") else per_matrix_lr)
+            for name, method in methods.items()
+            if not (name == "geoopt" and dtype.is_complex)
+        }
+        for optimizer, matrices in trainers.values():
             for param, grad in zip(matrices(), grads, strict=True):
                 param.grad = grad.clone()
-        times = harness.race({name: optimizer.step for name, optimizer in optimizers.items()})
-        ratios.append(min(times["geoopt"], times["POGO"]) / times["ours"])
-        state = state_size(optimizers["ours"]) / state_size(optimizers["AdamW"])
-        cells = [f"{1e3 * time:.2f}" for time in times.values()]
-        yield [case, *cells, f"{ratios[-1]:.1f}×", f"{state:.2f}"]
-    yield ["geometric mean", "", "", "", "", f"{statistics.geometric_mean(ratios):.1f}×", ""]
+            optimizer.step()  # the first makes the state
+        times = harness.race({name: trainer[0].step for name, trainer in trainers.items()})
+        if case in SMALL_CASES:
+            for name in own:
+                leads[name].append(min(times["geoopt"], times["POGO"]) / times[name])
+        errors = (defect(trainers[name][1]()) / torch.finfo(dtype).eps for name in (*own, "POGO"))
+        sizes = (state_size(trainers[name][0]) / state_size(trainers["AdamW"][0]) for name in own)
+        yield [
+            case,
+            *(f"{1e3 * times[name]:.2f}" if name in times else "real only" for name in methods),
+            "; ".join(f"{times['POGO'] / times[name]:.2f}×" for name in own),
+            "; ".join(f"{error:.0f}" for error in errors),
+            "; ".join(f"{size:.2f}" for size in sizes),
+        ]
+    means = "; ".join(f"{statistics.geometric_mean(leads[name]):.1f}×" for name in own)
+    label = "First four against the faster constrained peer, geometric mean"
+    yield [label, *[""] * len(methods), means, "", ""]
 
 
 class Problem(NamedTuple):
@@ -157,8 +187,7 @@ def train(trainer: Trainer, task: Problem, batches: Tensor) -> None:
 @torch.no_grad()
 def assess(matrices: list[Tensor], task: Problem) -> tuple[float, float]:
     """The loss on all the data, and max|UᴴU − I|."""
-    defects = [(u.mH @ u - torch.eye(u.shape[1], device=u.device)).abs().max() for u in matrices]
-    return task.loss(matrices, slice(None)).item(), torch.stack(defects).max().item()
+    return task.loss(matrices, slice(None)).item(), defect(matrices)
 
 
 def tune(method: Method, task: Problem) -> tuple[float, int] | None:
@@ -171,8 +200,8 @@ def tune(method: Method, task: Problem) -> tuple[float, int] | None:
         arrived = {}
         for lr, trainer in list(runs.items()):
             spent[lr] += harness.seconds(functools.partial(train, trainer, task, batches))
-            loss, defect = assess(trainer[1](), task)
-            if loss <= task.target and defect <= FEASIBLE:
+            loss, error = assess(trainer[1](), task)
+            if loss <= task.target and error <= FEASIBLE:
                 arrived[lr] = loss
             elif not math.isfinite(loss) or spent[lr] > MAX_SECONDS:
                 del runs[lr]
@@ -190,6 +219,7 @@ def run_time(method: Method, task: Problem, lr: float, steps: int) -> float:
 def loss_rows(task: Problem) -> Iterator[list[str]]:
     methods = {
         "StiefelPolarOptimizer": ours,
+        'StiefelPolarOptimizer, "matrix_adam"': matrix_adam,
         "geoopt RiemannianAdam": riemannian_adam,
         "POGO with VectorAdam": pogo,
         "torch orthogonal with Adam": parametrised,
@@ -219,9 +249,13 @@ def main() -> None:
     args = harness.options(__doc__, ["step", "loss"])
     torch.manual_seed(0)
     if "step" in args.sections:
-        header = ["Parameters", "torch_polar", "geoopt", "POGO", "AdamW (unconstrained)"]
-        header += ["Against the faster constrained peer", "State / AdamW's"]
-        harness.table("step() in float32, ms", header, step_rows(args.device))
+        header = ["Parameters", "adam (default)", "matrix_adam", "geoopt", "POGO", "Fused AdamW"]
+        header += ["Against POGO: adam; matrix_adam", "UᴴU − I in eps: adam; matrix_adam; POGO"]
+        header += ["State / AdamW's: adam; matrix_adam"]
+        # A longer step takes us more terms. Methods with one scale for each matrix train near 1.
+        for lr in (1e-3, 1.0):
+            title = f"step() in ms; lr=0.001 for adam and AdamW, and {lr:g} for the others"
+            harness.table(title, header, step_rows(args.device, lr))
     if "loss" in args.sections:
         for build in (pca, procrustes, network):
             torch.manual_seed(0)
