@@ -112,6 +112,14 @@ def test_a_deleted_model_is_freed_without_the_garbage_collector():
         gc.enable()
 
 
+@pytest.mark.parametrize("build", KINDS)
+def test_a_model_can_be_built_copied_and_loaded_in_inference_mode(build):
+    with torch.inference_mode():
+        model, other = build(), copy.deepcopy(build())
+        other.load_state_dict(model.state_dict())
+        assert torch.equal(other(X), model(X))
+
+
 def test_functional_call_leaves_the_parameters_that_it_is_lent():
     dense = nn.Conv1d(3, 4, 2)
     found = torch.func.functional_call(KINDS[0](), dict(dense.named_parameters()), X)

@@ -43,3 +43,8 @@ def test_a_pickled_layer_keeps_its_constraint_as_a_new_one_does(saved):
         layer.load_state_dict({"weight": torch.randn(3, 2, 2), "bias": torch.zeros(3)})
     assert defect(layer.weight) < 1e-5
     assert not tp.remove_orthogonal(layer)._load_state_dict_post_hooks
+
+
+def test_the_factors_of_a_pickled_layer_survive_to_empty(saved):
+    layer = saved["pickled"][0][2].to("meta").to_empty(device="cpu")
+    assert len(tp.StiefelPolarOptimizer(layer.parameters()).factors) == 2

@@ -12,13 +12,25 @@ from types import FrameType
 from torch import nn
 
 
+def _is_in(frame: FrameType, *packages: str) -> bool:
+    return frame.f_globals.get("__name__", "").startswith(packages)
+
+
+def users_stack_level() -> int:
+    """The ``stacklevel`` at which the caller's warning names a line outside torch and us."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back and _is_in(frame, "torch.", "torch_polar."):
+        level, frame = level + 1, frame.f_back
+    return level
+
+
 def _frames(package: str, function: str, reach: int | None = None) -> Iterator[FrameType]:
     """The running calls of a package's function, among the nearest ``reach`` callers."""
     frame: FrameType | None = sys._getframe(3)  # past the question, and our code that asks it
     for _ in itertools.islice(itertools.count(), reach):
         if frame is None:
             return
-        if frame.f_code.co_name == function and frame.f_globals["__name__"].startswith(package):
+        if frame.f_code.co_name == function and _is_in(frame, package):
             yield frame
         frame = frame.f_back
 

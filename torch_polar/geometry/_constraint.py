@@ -46,7 +46,8 @@ class Constraint:
         self.label = f"{type(layer).__name__}.{self.name}"
         self.parameters: dict[str, Any] = layer._parameters
         self.handle = RemovableHandle(hooks)
-        self.handle.id = next((key for key in hooks if hooks[key] is self), self.handle.id)
+        unused = min([_AFTER_LOAD, *hooks]) - 1  # torch's next key may be taken in a pickled layer
+        self.handle.id = next((key for key in hooks if hooks[key] is self), unused)
         hooks[self.handle.id] = _LIVE[id(self)] = self
         _UNBOUND.discard(self)
         return self
@@ -149,7 +150,7 @@ def _after_load(model: nn.Module, incompatible_keys: Any) -> None:
     astray: list[Finding] = []
     for key, layer, constraint in owners.values():
         weight, manifold = constraint.weight, constraint.manifold
-        if id(weight) not in loaded or manifold_of(weight) is None:
+        if id(weight) not in loaded or manifold_of(weight) is None or is_fsdp1(weight):
             continue
         if constraint.projects:
             far = project(layer, weight, whole(weight), manifold, key, borrowed=constraint.borrowed)

@@ -1,6 +1,6 @@
 """How far a weight is from orthonormal, and the warning that says so."""
 
-import sys
+import functools
 import warnings
 from collections.abc import Sequence
 
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..linalg._precision import at_least_single, doubled
+from ._callers import users_stack_level
 from ._stiefel import Stiefel, as_matrices
 
 # A weight's name, the weight, and its max|UᴴU − I|.
@@ -32,6 +33,7 @@ def distance(values: Tensor, manifold: Stiefel) -> Tensor:
     return deviation.abs().max().nan_to_num(torch.inf, torch.inf)
 
 
+@functools.cache
 def tolerance(dtype: torch.dtype) -> float:
     """The largest distance that rounding explains: twice the bound of the polar factor."""
     return max(100 * torch.finfo(at_least_single(dtype)).eps, 2 * torch.finfo(dtype).eps)
@@ -60,12 +62,9 @@ def warn(findings: Sequence[Finding], what: str, remedy: str) -> None:
         return
     name, weight, measured = max(findings, key=lambda finding: finding[2])
     others = f", and the same holds for {len(findings) - 1} more" if len(findings) > 1 else ""
-    level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_globals["__name__"].startswith(("torch.", "torch_polar.")):
-        level, frame = level + 1, frame.f_back
     warnings.warn(
         f"parameter {name} of shape {tuple(weight.shape)} {what} "
         f"(max|UᴴU − I| = {measured:.3g}){others}. {remedy}",
         RuntimeWarning,
-        stacklevel=level,
+        stacklevel=users_stack_level(),
     )

@@ -63,9 +63,10 @@ class Monitor:
 
 
 class _GradientHook:
-    """Checks a weight during backward passes, until an optimizer that we can see takes it.
+    """Checks a weight during backward passes, until an optimizer that we can see steps it.
 
-    That covers an update written by hand, and a compiled optimizer, whose hooks we stay out of.
+    That covers an update written by hand, a compiled optimizer, whose hooks we stay out of, and a
+    wrapper that steps its own copy of the weight.
     """
 
     def __init__(self, constraint: Any) -> None:
@@ -79,7 +80,11 @@ class _GradientHook:
             self.monitor.measure(None, weight)
         for _, _, distance in self.monitor.findings():
             constraint.warned = True
-            warn([(repr(constraint.label), weight, distance)], "is no longer orthonormal", REMEDY)
+            warn(
+                [(repr(constraint.label), weight, distance)],
+                "is no longer orthonormal",
+                f"{REMEDY} If an initialiser or a loader wrote it, call tp.orthogonal afterwards.",
+            )
 
 
 def check_in_backward(weight: Any, constraint: Any) -> None:

@@ -11,7 +11,6 @@ from torch import Tensor, nn
 
 from ..geometry import Stiefel, StiefelParameter, _callers
 from ..geometry._constraint import restore
-from ..geometry._monitor import stop_checking_in_backward
 from ..geometry._shards import is_dtensor
 from ..geometry._watch import warn_of_drift
 from . import _state
@@ -139,8 +138,6 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
-        for param in param_group["params"]:
-            stop_checking_in_backward(param)  # each step checks it
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Update every parameter that has a gradient.
@@ -151,15 +148,16 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
         Returns:
             The closure's first result, which is the loss before the step, or None.
         """
-        if self._prepare():
+        if not self.state and self._only_create_state():
             return None
         together: list[tuple[list[Tensor], Group]] = []
         in_turn: list[tuple[Tensor, Group]] = []
         for group in self.param_groups:
             params = group["params"]
             if group["cyclic"]:
-                in_turn += [(p, group) for p in params if is_stiefel(p) and p.requires_grad]
-                params = [p for p in params if not is_stiefel(p)]
+                factors = set(self.factors)
+                in_turn += [(p, group) for p in params if p in factors and p.requires_grad]
+                params = [p for p in params if p not in factors]
             together.append((params, group))
         if in_turn and closure is None:
             raise ValueError("cyclic=True needs a fresh gradient for each block; use step(closure)")
@@ -179,11 +177,11 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
         return loss
 
     @torch._disable_dynamo
-    def _prepare(self) -> bool:
-        """Find constraints on replaced parameters. Returns whether only state was asked for."""
-        restore()
-        if self.state or not _callers.checkpoint_is_creating_state():
+    def _only_create_state(self) -> bool:
+        """Give a distributed checkpoint the empty state that it fakes a step for, if it does."""
+        if not _callers.checkpoint_is_creating_state():
             return False
+        restore()
         # The weights may be uninitialised yet, and a step would count in the bias correction.
         for group in self.param_groups:
             for param in group["params"]:
@@ -200,7 +198,7 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
                 f"the gradient of {self._describe(skipped[0])} is not finite, so it was not "
                 "updated. Such steps are skipped silently from now on; check the loss and lr.",
                 RuntimeWarning,
-                stacklevel=6,
+                stacklevel=_callers.users_stack_level(),
             )
         names = {id(param): name for name, param in self._given_names()}
         warn_of_drift(
@@ -225,6 +223,7 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
         return (param for group in self.param_groups for param in group["params"])
 
     @property
+    @torch._disable_dynamo
     def factors(self) -> list[Tensor]:
         """The Stiefel parameters."""
         restore()

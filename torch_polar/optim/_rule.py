@@ -127,6 +127,8 @@ def apply_and_check(
     distances = {index: measure(index) for index in suspects}
     strict = rule._replace(tolerance=tolerance(points[0].dtype))
     held = apply(points, grads, averages, squares, strict)
+    if not (held or distances):
+        return held, distances
     again = [index for index in held if grads[index].isfinite().all()]
     if again:
         distances |= {index: measure(index) for index in again if index not in distances}

@@ -11,7 +11,7 @@ from torch import Tensor
 
 
 class Team:
-    """Every process that one of ``meshes`` links to this one. With no mesh, nothing is sent.
+    """Every process that one of ``meshes`` links to this one.
 
     Args:
         groups: Where the process group that spans a mesh is kept between steps.
@@ -31,9 +31,6 @@ class Team:
 
         Afterwards each of ``values`` is the largest that any process gave it.
         """
-        if not self.axes:
-            yield
-            return
         values = [] if values is None else values
         try:
             yield

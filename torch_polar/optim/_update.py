@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..geometry._constraint import restore
+from ..geometry._monitor import stop_checking_in_backward
 from ..geometry._shards import is_dtensor
 from ._adamw import step_adamw
 from ._buckets import Bucket, Outcome, sort, step_whole
@@ -15,6 +17,8 @@ from ._groups import Group, check_options, is_stiefel
 from ._sharded import step_sharded
 from ._state import State
 from ._team import Team
+
+Work = Sequence[tuple[list[Any], Group]]
 
 
 @dataclasses.dataclass
@@ -38,6 +42,8 @@ class Ledger:
     def record(self, bucket: Bucket, outcome: Outcome) -> None:
         skipped, distances = outcome
         self.skipped += [bucket.params[index] for index in skipped]
+        for index in bucket.suspects:
+            stop_checking_in_backward(bucket.params[index])  # each step checks it from now on
         for index, param in enumerate(bucket.params):
             if index not in skipped:
                 self.versions[id(param)] = param._version
@@ -53,36 +59,53 @@ class Ledger:
 
 @torch._disable_dynamo
 @torch.no_grad()
-def update(
-    work: Sequence[tuple[list[Any], Group]], states: dict[Tensor, State], ledger: Ledger
-) -> None:
+def update(work: Work, states: dict[Tensor, State], ledger: Ledger) -> None:
     """Step each listed parameter that has a gradient, with the options of its group."""
+    restore()
     sharded = [p for params, _ in work for p in params if is_dtensor(p) and is_stiefel(p)]
+    if not sharded:
+        _step_own(*_plan(work, states, ledger), states, ledger)
+        return
+
     team = Team([param.device_mesh for param in sharded], ledger.groups)
     signature = [0.0, 0.0]
     with team.together(signature):
-        for _, group in work:
-            check_options(group)
-        sorted_work = [sort(params, group, states, ledger.versions) for params, group in work]
-        buckets = [bucket for found, _ in sorted_work for bucket in found]
+        buckets, ordinary = _plan(work, states, ledger)
         shared = [bucket for bucket in buckets if is_dtensor(bucket.params[0])]
-        if sharded:
-            present = [param.grad is None for param in sharded]
-            kinds = [(len(b.params), b.params[0].shape, b.moments, b.rule.step) for b in shared]
-            digest = zlib.crc32(repr((present, kinds)).encode())
-            signature[:] = digest, -digest  # so the team learns the largest and the smallest
+        present = [param.grad is None for param in sharded]
+        kinds = [(len(b.params), b.params[0].shape, b.moments, b.rule.step) for b in shared]
+        digest = zlib.crc32(repr((present, kinds)).encode())
+        signature[:] = digest, -digest  # so the team learns the largest and the smallest
     if signature[0] != -signature[1]:
         raise RuntimeError(
             "the processes disagree on which sharded Stiefel parameters have a gradient, or on "
             "their shapes, direction or step count; nothing was updated. Run the same model and "
             "the same optimizer calls on every process."
         )
-
     for bucket, outcome in zip(shared, step_sharded(shared, states, team), strict=True):
         ledger.record(bucket, outcome)
     with team.together():
-        for bucket in buckets:
-            if not is_dtensor(bucket.params[0]):
-                ledger.record(bucket, step_whole(bucket, states))
-        for (_, group), (_, ordinary) in zip(work, sorted_work, strict=True):
-            step_adamw(ordinary, group, states)
+        whole = [bucket for bucket in buckets if not is_dtensor(bucket.params[0])]
+        _step_own(whole, ordinary, states, ledger)
+
+
+def _plan(work: Work, states: dict[Tensor, State], ledger: Ledger) -> tuple[list[Bucket], Work]:
+    """Check the options, and sort the work into buckets and ordinary parameters."""
+    buckets, ordinary = [], []
+    for params, group in work:
+        check_options(group)
+        found, others = sort(params, group, states, ledger.versions)
+        buckets += found
+        if others:
+            ordinary.append((others, group))
+    return buckets, ordinary
+
+
+def _step_own(
+    buckets: list[Bucket], ordinary: Work, states: dict[Tensor, State], ledger: Ledger
+) -> None:
+    """The part of an update that needs no other process."""
+    for bucket in buckets:
+        ledger.record(bucket, step_whole(bucket, states))
+    for params, group in ordinary:
+        step_adamw(params, group, states)

@@ -57,6 +57,13 @@ class FactorizedLayer(nn.Module):
         if not like.is_meta:
             self.reset_parameters()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # Assigning a factor gives its constraint to the list, which older pickles did not do.
+        for index, factor in enumerate(self.factors):
+            if isinstance(factor, StiefelParameter):
+                self.factors[index] = factor
+
     @classmethod
     def from_dense(
         cls: type[Layer],
