@@ -80,8 +80,11 @@ def read_folder(source: FilePath) -> nn.Module:
         config = transformers.AutoConfig.from_pretrained(source, trust_remote_code=False)
         # These may name a repository of kernels, which transformers would fetch and import.
         config._attn_implementation = config._experts_implementation = None
-        marked = vars(config).pop(_FIELD) if getattr(config, _FIELD, None) == _NOTICE else None
-        cls = _architecture(transformers, config)
+    marked = vars(config).pop(_FIELD) if getattr(config, _FIELD, None) == _NOTICE else None
+    if marked and not folder.is_dir():
+        raise ValueError(f"{source} is compressed; download it, and name its folder")
+    cls = _architecture(transformers, config, source)
+    with _opening(source):
         if marked or (_has_our_index(folder) and not (folder / _DENSE_WEIGHTS).exists()):
             return _compressed(transformers, cls, config, folder)
         model, info = cls.from_pretrained(
@@ -116,22 +119,22 @@ def _read_index(folder: Path) -> Any:
         raise ValueError(f"{_INDEX} is damaged") from None
 
 
-def _architecture(transformers: Any, config: Any) -> Any:
+def _architecture(transformers: Any, config: Any, source: FilePath) -> Any:
     if not config.architectures:
         return transformers.AutoModel
-    name = config.architectures[0]
+    name = str(config.architectures[0])
     cls = getattr(transformers, name, None)
     if not (isinstance(cls, type) and issubclass(cls, transformers.PreTrainedModel)):
         raise ValueError(
-            f"transformers has no model class {name}, and a folder's own code is never run. Build "
-            f"the model yourself; tp.load_model(model, path) opens a {WEIGHTS}. Otherwise"
+            plain(
+                f"{source} holds a {name}, which is not a model of transformers, and its own code "
+                f"is never run; build it yourself, and give its {WEIGHTS}, if any, to tp.load_model"
+            )
         )
     return cls
 
 
 def _compressed(transformers: Any, cls: Any, config: Any, folder: Path) -> nn.Module:
-    if not folder.is_dir():
-        raise ValueError("it is compressed, and must be downloaded to a folder first")
     file = _format.read(folder / WEIGHTS)
     config.name_or_path = str(folder)
     model = skeleton(cls, config)
