@@ -117,6 +117,15 @@ def test_text_in_any_encoding(text, encoding):
     assert Corpus.read(Path("."), encoding).text == text
 
 
+def test_stray_bytes_do_not_change_the_encoding():
+    Path("text.txt").write_bytes(b"\xff" + FRENCH.encode() + b"\0")
+    with pytest.warns(UserWarning, match="2 stray bytes"):
+        assert Corpus.read(Path("text.txt"), None).text == FRENCH
+    Path("text.txt").write_text(RUSSIAN, "cp1251")
+    with pytest.raises(ValueError, match="not plain text in utf-8"):
+        Corpus.read(Path("text.txt"), "utf-8")
+
+
 def test_bad_input_is_refused_before_the_work(run, capsys):
     save_text_model("llama")
     save_photos()

@@ -23,6 +23,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_MOST_STRAY = 0.02  # of the characters of a text, which may be NUL or undecodable
 _SMALLEST_CROP = 0.5  # of an image's shorter side
 
 
@@ -83,31 +84,35 @@ def _files(path: Path) -> list[Path]:
 def _read_text(path: Path, encoding: str | None, limit: int) -> str:
     with path.open("rb") as file:
         data = file.read(limit)
-    encoding = encoding or _encoding_of(path, data, whole=len(data) < limit)
+    encoding = encoding or _encoding_of(path, data)
     try:
-        text = _decode(data, encoding, whole=len(data) < limit)
+        text = data.decode(encoding, "replace")
     except LookupError:
         raise ValueError(f"--encoding {encoding} is not known; try utf-8 or cp1252") from None
-    except UnicodeError as error:
-        raise ValueError(f"{path} is not in {encoding} ({error}); give --encoding NAME") from None
-    if "\0" in text:
-        raise ValueError(f"{path} is not plain text; unpack or convert it, or give --encoding NAME")
-    return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    if len(data) == limit:  # the last character may have been cut
+        text = text[:-1]
+    if (stray := _stray(text)) > _MOST_STRAY * len(text):
+        raise ValueError(
+            f"{path} is not plain text in {encoding}; unpack or convert it, or give --encoding NAME"
+        )
+    if stray:
+        warnings.warn(f"{path} has {stray} stray bytes, which were left out", stacklevel=1)
+    text = text.replace("\0", "").replace("\ufffd", "").removeprefix("\ufeff")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(data: bytes, encoding: str, *, whole: bool) -> str:
-    b"x".decode(encoding, "ignore")  # refuses the codecs that are not for text
-    return codecs.getincrementaldecoder(encoding)().decode(data, final=whole)
+def _stray(text: str) -> int:
+    return text.count("\0") + text.count("\ufffd")
 
 
-def _encoding_of(path: Path, data: bytes, *, whole: bool) -> str:
+def _encoding_of(path: Path, data: bytes) -> str:
     if marked := next((name for mark, name in _MARKS.items() if data.startswith(mark)), None):
         return marked
-    try:
-        if "\0" not in _decode(data, "utf-8", whole=whole):
-            return "utf-8"
-    except UnicodeError:
-        pass
+    text = data.decode("utf-8", "replace")
+    broken, beyond_ascii = text.count("\ufffd"), len(text) - len(text.encode("ascii", "ignore"))
+    # In a legacy code page, nearly every letter beyond ASCII is broken as UTF-8.
+    if 2 * broken <= beyond_ascii and _stray(text) <= _MOST_STRAY * len(text):
+        return "utf-8"
     import charset_normalizer
 
     matches: Any = charset_normalizer.from_bytes(data[: 2**20])
