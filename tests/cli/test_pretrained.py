@@ -68,7 +68,7 @@ def test_perplexity_is_measured_on_the_end_of_the_text(run):
 @pytest.mark.parametrize("family", ["bert", "t5"])
 def test_encoders_and_encoder_decoders_report_their_output_error(run, family):
     model, _ = save_text_model(family)
-    record = run.json("compress dense --ratio 1.2 --calibration text.txt -o small")
+    record = run.json("compress dense --ratio 1.2 --tokens 128 --calibration text.txt -o small")
     assert (record["perplexity_after"], 0 < record["output_error"] < 1) == (None, True)
     assert size(tp.load_pretrained("small")) == record["parameters_after"] <= size(model) / 1.2
 
@@ -80,8 +80,8 @@ def test_a_vision_model_is_calibrated_on_a_folder_of_images(run, capsys):
     line = "compress dense --ratio 1.2 --calibration photos --validation photos/a.JPG -o small"
     assert "no image processor" in run.error(line)
     transformers.ViTImageProcessorPil(size={"height": 16, "width": 16}).save_pretrained("dense")
-    record = run.json(line)
-    assert record["calibration"] == "64 crops of 3 images"
+    record = run.json(f"{line} --crops 12")
+    assert record["calibration"] == "12 crops of 3 images"
     assert 0 < record["validation_error"] < 1
     assert transformers.AutoImageProcessor.from_pretrained("small").size.height == 16
     Path("photos/cut.png").write_bytes(Path("photos/more/b.png").read_bytes()[:99])

@@ -30,7 +30,7 @@ def compressed(family, forms):
     """Shared between tests, which must not change it."""
     torch.manual_seed(0)
     model, ratio = build(family), 1.2 if forms == "narrow" else 1.6
-    small, _ = tp.compress(model, ratio=ratio, forms=forms, calibration=[batch(model)])
+    small, _ = tp.compress(model, ratio=ratio, forms=forms, calibration=[batch(model, 8)])
     assert size(model) / size(small) >= ratio
     return small
 
@@ -47,6 +47,12 @@ def assert_same(loaded, model):
     assert_close(loaded(**inputs).logits, model(**inputs).logits)
 
 
+def assert_the_cache_changes_nothing(model):
+    ids = torch.randint(3, VOCABULARY, (2, 5))
+    options = {"max_new_tokens": 3, "output_logits": True, "return_dict_in_generate": True}
+    assert_close(*(model.generate(ids, use_cache=x, **options).logits for x in (True, False)))
+
+
 def assert_stock_refuses(cls, folder, **options):
     with pytest.raises(ValueError, match=r"tp\.load_pretrained"):
         cls.from_pretrained(folder, **options)
@@ -56,8 +62,10 @@ def assert_stock_refuses(cls, folder, **options):
     ("family", "forms"),
     [*itertools.product(MAIN_FAMILIES, FORMS), ("resnet", "narrow")],
 )
-def test_every_form_goes_through_files_and_folders(family, forms, tmp_path):
+def test_every_form_generates_and_goes_through_files_and_folders(family, forms, tmp_path):
     small = compressed(family, forms)
+    if small.can_generate() and small.main_input_name == "input_ids":
+        assert_the_cache_changes_nothing(small)
     tp.save_model(small, tmp_path / "small.safetensors")
     from_file = tp.load_model(build(family), tmp_path / "small.safetensors")
     assert_same(from_file, small)
@@ -72,15 +80,6 @@ def test_every_form_goes_through_files_and_folders(family, forms, tmp_path):
         assert_same(type(small).from_pretrained(tmp_path / "small"), small)
     else:
         assert_stock_refuses(type(small), tmp_path / "small", ignore_mismatched_sizes=True)
-
-
-@pytest.mark.parametrize("forms", FORMS)
-@pytest.mark.parametrize("family", ["llama", "qwen", "gpt2", "experts", "t5"])
-def test_generation_is_the_same_with_the_cache(family, forms):
-    small, ids = compressed(family, forms), torch.randint(3, VOCABULARY, (2, 5))
-    options = {"max_new_tokens": 4, "output_logits": True, "return_dict_in_generate": True}
-    cached, plain = (small.generate(ids, use_cache=x, **options).logits for x in (True, False))
-    assert_close(cached, plain)
 
 
 @pytest.mark.parametrize("family", ["gpt2", "bert", "t5", "bart", "gemma"])
