@@ -100,6 +100,7 @@ class CayleySGD(torch.optim.Optimizer):
                 x.copy_(y)
 
 
+# Each learning rate is the best of a few that were tried on the default layer.
 def polar(start: Tensor, lr: float = 2e-3) -> tuple[Tensor, torch.optim.Optimizer]:
     rotation = tp.StiefelParameter(start)
     return rotation, tp.StiefelPolarOptimizer([rotation], lr)

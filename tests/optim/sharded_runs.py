@@ -286,14 +286,19 @@ def full_and_flat_state_dicts(line, grid, folder):
 @case
 def fsdp1_is_refused(line, grid, folder):
     for original in (False, True):
+        early = optimizer_of(model := build())
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             cpu = torch.device("cpu")
-            model = FullyShardedDataParallel(build(), device_id=cpu, use_orig_params=original)
+            model = FullyShardedDataParallel(model, device_id=cpu, use_orig_params=original)
         with pytest.raises(ValueError, match=r"(0.weight|_flat_param).*FSDP1.*fully_shard"):
             tp.StiefelPolarOptimizer(model)
         with pytest.raises(ValueError, match=r"FSDP1.*fully_shard"):
             torch.optim.AdamW(model.parameters()).step()
+    for weight in early.factors:
+        weight.grad = torch.zeros_like(weight)
+    with pytest.raises(ValueError, match=r"FSDP1.*fully_shard"):
+        early.step()
 
 
 def main(folder):

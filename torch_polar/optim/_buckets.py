@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..geometry._shards import FSDP1_ADVICE, is_fsdp1
 from ..linalg._precision import at_least_single
 from . import _rule
 from ._groups import MATRIX_SQUARE, MOMENTS, Group, is_stiefel
@@ -60,6 +61,8 @@ def sort(
 def _ready(state: State | None, param: Tensor, moments: tuple[str, ...]) -> State:
     """``state`` if it suits the parameter and the direction, as it nearly always does."""
     if not state:
+        if is_fsdp1(param):  # the optimizer was made before the model was wrapped
+            raise ValueError(f"a weight with an orthogonality constraint {FSDP1_ADVICE}")
         return fresh(param, moments)
     # A new moment, as after a change of direction, needs its bias correction from the start.
     if moments and moments[-1] not in state:

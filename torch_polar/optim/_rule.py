@@ -51,16 +51,11 @@ def apply(
         The indices left untouched because their gradient is not finite, or because their point
         is beyond the rule's tolerance.
     """
-    if not _dispatch.on_kernel(points[0]) or "tolerance" not in _schema():
+    if not _dispatch.on_kernel(points[0]):
         return portable(points, grads, averages, squares, rule)
     skipped = torch.ops.torch_polar._stiefel_step.default(points, grads, averages, squares, *rule)
     torch.autograd.graph.increment_version(points)
     return skipped
-
-
-@__import__("functools").cache
-def _schema() -> str:  # until every checkout has rebuilt the kernel
-    return str(torch.ops.torch_polar._stiefel_step.default._schema)
 
 
 def portable(
