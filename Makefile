@@ -34,7 +34,7 @@ gpu-check: $(VENV)/.test $(VENV)/.bench
 
 # Peers that run on NumPy get its best BLAS kernels, whatever the environment has pinned.
 bench: $(VENV)/.bench
-	for name in polar optimizer solvers tucker compression; do \
+	for name in polar optimizer solvers tucker compression pretrained; do \
 	  env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE PYTHONPATH=examples \
 	    $(BIN)/python benchmarks/$$name.py $(BENCH_FLAGS) || exit 1; \
 	done

@@ -13,7 +13,7 @@ from torch.testing import assert_close
 
 import torch_polar as tp
 from torch_polar.nn.files import compress_checkpoint
-from torch_polar.nn.layers import factorized_type, is_transposed, obstacles, pad, standard_layer
+from torch_polar.nn.layers import factorized_type, obstacles, pad, standard_layer, variant_of
 
 
 class Transposed(nn.Module):
@@ -78,7 +78,7 @@ def test_the_factorised_layer_is_a_drop_in(case, tmp_path):
     generator, standard = torch.get_rng_state(), standard_layer(module)
     assert torch.equal(torch.get_rng_state(), generator)
     assert standard.weight.data_ptr() == module.weight.data_ptr()
-    assert is_transposed(module) == isinstance(module, Transposed)
+    assert variant_of(standard_layer(module)).transposed == isinstance(module, Transposed)
     assert obstacles(module) == {"": None}
     assert_close(standard(x), module(x))
 

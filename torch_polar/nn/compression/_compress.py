@@ -19,7 +19,7 @@ from ._plan import Contest, Plan, at_given_ranks
 from ._report import CompressionReport
 from ._select import NO_GAIN, Goal, Selector, given_layouts, reasons_to_skip
 from ._sweeps import Sweeps
-from .calibration import Calibration, Track, read_batches
+from .calibration import Batch, Calibration, Track, read_batches
 from .forms import Cuts, Fit, update_config
 
 
@@ -38,13 +38,14 @@ def compress_model(
     with _isolated(model):
         batches = None if calibration is None else read_batches(model, calibration, "calibration")
         checks = [] if validation is None else read_batches(model, validation, "validation")
-        runs = _runs(model, names, goal, batches or checks[:1], track)
+        fitted_on_runs = batches is not None or goal.forms == "narrow"
+        runs = _runs(model, names, goal, batches if fitted_on_runs else checks[:1], track)
         if runs is not None:
             checks = runs.pieces(checks)
             for batch in checks:  # so that a bad one is met before the long work
                 runs.run(batch)
         catalogue = Catalogue.of(model, names, runs)
-        if batches is None and goal.forms != "narrow":
+        if not fitted_on_runs:
             catalogue = replace(catalogue, calibration=None)
         work = runs.sample.multiply_adds if runs else 0
         plan, fits = _fit(catalogue, goal, reasons, work, track)
@@ -88,7 +89,11 @@ def fit_weights(
 
 
 def _runs(
-    model: nn.Module, names: Sequence[str], goal: Goal, batches: Sequence[Any], track: Track
+    model: nn.Module,
+    names: Sequence[str],
+    goal: Goal,
+    batches: Sequence[Batch] | None,
+    track: Track,
 ) -> Calibration | None:
     """The model's runs on the user's batches, or on noise where the goal needs to see one."""
     if batches:

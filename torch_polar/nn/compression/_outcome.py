@@ -24,7 +24,8 @@ def layer_report(
     for form in plan.factored:
         if isinstance(form, SharedInput):
             forms |= dict.fromkeys(form.layers, "shared")
-    cuts, rows, dense, seen = Cuts(plan.cuts), {}, {}, set()
+    cuts, rows, seen = Cuts(plan.cuts), {}, set()
+    dense: dict[str, str] = {}
     for name, module in catalogue.model.named_modules():
         own = dict(module.named_parameters(name, recurse=name in reasons))
         own = {key: x for key, x in own.items() if name in reasons or id(x) not in seen}
@@ -46,7 +47,8 @@ def layer_report(
             reason = reasons.get(name) or plan.reasons.get(name)
             matrices = [key for key, x in own.items() if x.numel() not in (1, *x.shape)]
             if reason is None and matrices:
-                reason = f"no factorised form of {type(module).__name__}.{matrices[0].rpartition('.')[2]}"
+                leaf = matrices[0].rpartition(".")[2]
+                reason = f"no factorised form of {type(module).__name__}.{leaf}"
             if reason is not None:
                 rows[name] = LayerReport(before, before, skipped=reason)
             dense |= dict.fromkeys(own, reason or VECTOR)
@@ -99,25 +101,20 @@ def judged(
                 f"the outputs are far from the original's, with a relative error of {error:.2g} on "
                 f"{data} samples; compress less, calibrate on more varied data, or fine-tune"
             )
-    if (report.speedup or 1) < 0.99 or _time_lost(catalogue, fits) > 0:
+    if (report.speedup or 1) < 0.99 or (forms == "tucker" and _time_lost(catalogue, fits) > 0):
         advice = "compress more" if forms == "auto" else 'forms="auto" takes no slow form'
         warnings.append(f"the new model is likely to be slower than the original; {advice}")
     return replace(report, warnings=tuple(warnings), notes=(*report.notes, *notes))
 
 
 def _time_lost(catalogue: Catalogue, fits: Mapping[str, Fit]) -> float:
-    """An estimate, in multiply-adds. Without data, each layer counts as applied once."""
+    """An estimate for Tucker layers, in multiply-adds. Without data, each counts as used once."""
     lost = 0.0
     for name, (layer, _, _) in fits.items():
         dense, usage = catalogue.layers[name], catalogue.usage[name]
-        if isinstance(dense, nn.Embedding):
-            continue
-        if isinstance(layer, FactorizedLayer) and not getattr(layer, "_shared_input", None):
+        if not isinstance(dense, nn.Embedding):
             ranks = torch.tensor([layer._layout.ranks], device="cpu")
+            positions = usage.positions if catalogue.calibration else 1
             share = float(relative_time(layer._layout, ranks, usage))
-        else:
-            share = count(layer.parameters()) / count(dense.parameters())
-        lost += (
-            (share - 1) * dense.weight.numel() * (usage.positions if catalogue.calibration else 1)
-        )
+            lost += (share - 1) * dense.weight.numel() * positions
     return lost

@@ -1,17 +1,19 @@
 """Deciding what becomes of each layer, under a budget or at the ranks that the user gave."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from .._transformers import is_pretrained
 from ..layers import TuckerLayout
 from ._allocate import Budget, Choice, allocate, check_reach, most_saved
 from ._catalogue import Catalogue
 from ._select import NO_GAIN
 from ._sweeps import Sweeps
-from .forms import Cut, Factored, Field, Form, Narrowing, Table, is_pretrained, runs_as_planned
+from .forms import Cut, Factored, Field, Form, Narrowing, Options, Table, runs_as_planned
 
-_CLEARLY_BETTER = 0.8  # of the estimated squared error
+_CLEARLY_BETTER = 0.9  # of the estimated error
 _ADVICE = {
     "tucker": "include more layers",
     "narrow": 'pass forms="auto", as too few layers share a mode that can be narrowed',
@@ -30,7 +32,7 @@ class Plan:
 
     factored: dict[Factored, Any] = field(default_factory=dict)
     cuts: list[Cut] = field(default_factory=list)
-    config: dict[tuple[str, ...], int] = field(default_factory=dict)
+    config: dict[str, int] = field(default_factory=dict)
     reasons: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
@@ -102,18 +104,21 @@ class Contest:
             if mode in widths:
                 plan.config[path] = widths[mode] // step
         plan.reasons = self._reasons(sweeps.catalogue, options)
-        if self.others:
-            choices, budget = [*self.choices, *self.others], replace(self.budget, fast=True)
-            if most_saved(choices, budget) >= budget.needed:
-                cost = allocate(choices, options, budget).cost
-                if cost < _CLEARLY_BETTER * allocation.cost and allocation.cost > 1e-6:
-                    plan.notes.append(
-                        'forms="auto" would do better: its estimated error is '
-                        f"{(cost / allocation.cost) ** 0.5:.0%} of this one, and it takes no slow form."
-                    )
+        if (share := self._error_with_auto(options, allocation.cost)) < _CLEARLY_BETTER:
+            plan.notes.append(
+                f'forms="auto" would do better: its estimated error is {share:.0%} of this one, '
+                "and it takes no slow form."
+            )
         return plan
 
-    def _reasons(self, catalogue: Catalogue, options: Mapping[Form, Any]) -> dict[str, str]:
+    def _error_with_auto(self, options: Mapping[Form, Options], cost: float) -> float:
+        """As a share of the error that ``cost`` stands for."""
+        choices, budget = [*self.choices, *self.others], replace(self.budget, fast=True)
+        if not self.others or cost < 1e-6 or most_saved(choices, budget) < budget.needed:
+            return 1
+        return math.sqrt(allocate(choices, options, budget).cost / cost)
+
+    def _reasons(self, catalogue: Catalogue, options: Mapping[Form, Options]) -> dict[str, str]:
         lacking = {
             "tucker": "would not speed up" if self.budget.by_work else NO_GAIN,
             "narrow": "shares no mode that can be narrowed",

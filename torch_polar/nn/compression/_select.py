@@ -10,8 +10,8 @@ from typing import Any
 from torch import nn
 
 from ...linalg._norms import all_finite
-from ..layers import Rank, TuckerLayout, obstacles, tied_layers
-from ._catalogue import Catalogue
+from ..layers import Rank, TuckerLayout, obstacles
+from ._catalogue import Catalogue, ties_among
 from .forms import extra_parameters, full_layout
 
 Selector = str | type[nn.Module] | Iterable[str | type[nn.Module]] | None
@@ -66,13 +66,14 @@ def reasons_to_skip(
     included = None if include is None else _selected(model, include, "include")
     excluded = set() if exclude is None else _selected(model, exclude, "exclude")
     reasons = obstacles(model)
+    ties = ties_among(model, [name for name, reason in reasons.items() if reason is None])
     for name, reason in reasons.items():
         layer: Any = model.get_submodule(name)
         if layer in excluded or (included is not None and layer not in included):
             reasons[name] = "excluded"
         elif reason is None and not all_finite(layer.weight):
             raise ValueError(f"the weight of {name!r} holds NaN or infinity; mend it or exclude it")
-    for group in tied_layers(model):
+    for group in ties:
         if any(reasons[name] for name in group):
             reasons |= {name: reasons[name] or "tied to an excluded layer" for name in group}
     return reasons

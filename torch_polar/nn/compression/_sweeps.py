@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from torch import Tensor
+
 from ._catalogue import Catalogue
 from ._knobs import K
 from .calibration import Call, Sensitivity, Stream, Track, as_function
@@ -77,7 +79,7 @@ class Sweeps:
     def fit_within(self, forms: Sequence[Factored], max_error: float) -> dict[str, Fit]:
         """Each weight as small as it can be, fitted and measured on its original inputs."""
         stream, form_of = self._stream(held_out=True), {form.reads[0]: form for form in forms}
-        fits = {}
+        fits: dict[str, Fit] = {}
         for name in self.track(self._in_order(form_of), "Fitting layers"):
             form = form_of[name]
             records = {member: Record(dense) for member, dense in form.layers.items()}
@@ -123,7 +125,7 @@ class Sweeps:
         for name in names:
             originals = dense.calls(name, outputs=True, residuals=alone)
             if not alone:  # the model may write over them before the next of these layers
-                originals = [[x._replace(output=x.output.clone()) for x in b] for b in originals]  # type: ignore[union-attr]
+                originals = [[call.map(Tensor.clone) for call in batch] for batch in originals]
             calls = [
                 [Call(now.input, _target(was, now), None) for was, now in zip(*pair, strict=True)]
                 for pair in zip(originals, received, strict=False)

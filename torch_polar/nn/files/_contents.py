@@ -86,7 +86,7 @@ def _loosened(model: nn.Module, file: ModelFile) -> nn.Module:
             or name in file.narrowed
         )
     }
-    return copy_with(model, dense, share_parameters=True)
+    return copy_with(model, dense, stand_ins={x: x for x in model.parameters()})
 
 
 def _narrow(

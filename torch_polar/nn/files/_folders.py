@@ -21,8 +21,9 @@ from torch import Tensor, nn
 
 from ..._atomic import writing
 from ..._text import plain
+from .._transformers import skeleton
 from . import _format
-from ._configs import departures, skeleton
+from ._configs import departures
 from ._contents import contents_of, rebuild
 from ._format import FilePath
 

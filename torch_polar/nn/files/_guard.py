@@ -8,8 +8,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from .._transformers import pretrained_models, skeleton
 from ..layers import FactorizedLayer, before_narrowing
-from ._configs import departures, pretrained_models, skeleton
+from ._configs import departures
 from ._folders import write_folder
 from ._format import FilePath, key_of
 

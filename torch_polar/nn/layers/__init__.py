@@ -21,7 +21,7 @@ from ._layout import (
     widened,
 )
 from ._linear import OrthogonalRankLinear, TuckerLinear, share_input
-from ._probe import is_transposed, standard_layer
+from ._probe import standard_layer
 from ._resize import before_narrowing, resize
 from ._surgery import (
     check_model,
@@ -60,7 +60,6 @@ __all__ = [
     "count",
     "factorized_type",
     "identity_of",
-    "is_transposed",
     "memory_of",
     "multiply_modes",
     "obstacles",

@@ -14,7 +14,7 @@ from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 from torch.overrides import TorchFunctionMode
 
 from ...linalg._precision import at_least_single
-from ._variants import DENSE, PLAIN, Variant, copy_attributes, dense_layer, variant_of
+from ._variants import DENSE, PLAIN, Variant, copy_attributes, dense_layer
 
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 _MAGNITUDES = (1.0, 1e-3, 1e4, 30.0)
@@ -49,11 +49,6 @@ def standard_layer(module: nn.Module) -> nn.Module | None:
 def is_plain_layer(module: nn.Module) -> bool:
     # MultiheadAttention's output layer is a subclass in name only.
     return type(module) in (*DENSE, NonDynamicallyQuantizableLinear)
-
-
-def is_transposed(module: nn.Module) -> bool:
-    """Whether ``module.weight`` is stored ``(in, out)``, in a dense or a factorised layer."""
-    return variant_of(standard_layer(module) or module).transposed
 
 
 def _may_be_layer(module: nn.Module) -> bool:

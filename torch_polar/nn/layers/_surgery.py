@@ -170,9 +170,15 @@ def has_hooks(layer: nn.Module) -> bool:
 
 
 def copy_with(
-    model: nn.Module, replacements: Mapping[str, nn.Module], *, share_parameters: bool = False
+    model: nn.Module,
+    replacements: Mapping[str, nn.Module],
+    *,
+    stand_ins: Mapping[Tensor, Tensor] | None = None,
 ) -> nn.Module:
-    """A deep copy in which every reference to a named module is to its replacement instead."""
+    """A deep copy in which every reference to a named module is to its replacement instead.
+
+    ``stand_ins`` gives what to use in the place of some tensors, which are then not copied.
+    """
     memo: dict[int, Any] = {
         id(value): value.detach().clone()
         for module in model.modules()
@@ -185,6 +191,5 @@ def copy_with(
         old, bias = (getattr(layer, "bias", None) for layer in (model.get_submodule(name), new))
         if isinstance(old, nn.Parameter) and isinstance(bias, nn.Parameter):
             memo.setdefault(id(old), bias)
-    if share_parameters:
-        memo = {id(parameter): parameter for parameter in model.parameters()} | memo
+    memo = {id(old): new for old, new in (stand_ins or {}).items()} | memo
     return copy.deepcopy(model, memo)

@@ -4,8 +4,9 @@ from ._batches import Batch, read_batches
 from ._calibration import Calibration, Track, twin_of
 from ._sensitivity import Sensitivity
 from ._signals import sample_rows
+from ._spread import Spread, spread_of
 from ._stream import Call, Stream, as_function
-from ._tape import Replay, Step, Tape, Value
+from ._tape import Replay, Step, Tape, Value, address_of
 
 __all__ = [
     "Batch",
@@ -13,13 +14,16 @@ __all__ = [
     "Call",
     "Replay",
     "Sensitivity",
+    "Spread",
     "Step",
     "Stream",
     "Tape",
     "Track",
     "Value",
+    "address_of",
     "as_function",
     "read_batches",
     "sample_rows",
+    "spread_of",
     "twin_of",
 ]

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...layers import standard_layer, widened
+from ...layers import copy_with, standard_layer, widened
 from ._batches import Batch, cut, entries_of, guessed_batches, hold_out
 from ._sensitivity import Sensitivity, sensitivities
 from ._stream import call_order
@@ -26,16 +26,9 @@ Track = Callable[[Sequence[Any], str], Iterable[Any]]
 
 def twin_of(model: nn.Module, shared: Iterable[str]) -> nn.Module:
     """A frozen copy in eval mode, whose ``shared`` layers have the model's own weights."""
-    memo: dict[int, Any] = {
-        id(value): value.detach().clone()
-        for module in model.modules()
-        for value in vars(module).values()
-        if isinstance(value, Tensor) and not value.is_leaf
-    }
-    for name in shared:
-        weight: Any = model.get_submodule(name).weight
-        memo[id(weight)] = nn.Parameter(weight.detach(), requires_grad=False)
-    return copy.deepcopy(model, memo).eval().requires_grad_(False)
+    weights: list[Any] = [model.get_submodule(name).weight for name in shared]
+    stand_ins: dict[Tensor, Tensor] = {x: nn.Parameter(x.detach()) for x in weights}
+    return copy_with(model, {}, stand_ins=stand_ins).eval().requires_grad_(False)
 
 
 class Calibration:
@@ -49,6 +42,8 @@ class Calibration:
         held_out: Those of the samples that are kept for measuring.
         order: The layers that are called, in order.
     """
+
+    sample: Tape
 
     def __init__(
         self, model: nn.Module, names: Sequence[str], batches: Sequence[Batch], track: Track
@@ -134,9 +129,9 @@ class Calibration:
         self._splits = False
         if batch.samples > 1:
             try:
-                self.sample, alone = run(batch.select([0]))
+                self.sample, alone = run(batch.select([1]))
                 together = run(batch.select([0, 1]))[1]
-                self._splits = len(alone) == len(together) and all(map(_leads, alone, together))
+                self._splits = len(alone) == len(together) and all(map(_is_second, alone, together))
             except ValueError:
                 pass
         if not self._splits:
@@ -159,11 +154,11 @@ class Calibration:
         return map(trim, cut(trim(batch), samples, self._entries))
 
 
-def _leads(alone: Tensor, together: Tensor) -> bool:
-    """Whether the result of one sample is the first of the results of two."""
+def _is_second(alone: Tensor, together: Tensor) -> bool:
+    """Whether the result of one sample is the second of two, which a sequence's is not."""
     if together.shape != (2, *alone.shape[1:]) or len(alone) != 1:
         return False
-    first, second = (widened(y).nan_to_num(0, 0, 0) for y in (alone[0], together[0]))
+    first, second = (widened(y).nan_to_num(0, 0, 0) for y in (alone[0], together[1]))
     return bool((first - second).norm() <= torch.finfo(alone.dtype).eps ** 0.5 * first.norm())
 
 

@@ -2,13 +2,15 @@
 
 import functools
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ._signals import sample_rows
+from ...layers import widened
+from .._knobs import K
+from ._signals import by_sample, sample_rows
 from ._stream import as_function
 from ._tape import Replay, Tape, Value
 
@@ -33,16 +35,21 @@ class Sensitivity:
         largest = max(fan_in, _LEAST_BLOCK) if channels <= max(fan_in, _MOST_CHANNELS) else 1
         self._size = next(n for n in range(min(channels, largest), 0, -1) if channels % n == 0)
         self._blocks: Any = 0
-        self._fourths = 0.0
+        self._passes, self._pass_squares, self._fourths = 0, 0.0, 0.0
+        self._summed_squares = 0.0
 
     def add(self, gradient: Tensor) -> None:
         rows = sample_rows(self._dense, [gradient], 1)
         weight = gradient.numel() / rows.numel()  # for the rows that were not drawn
+        self._summed_squares += float(widened(by_sample(self._dense, gradient)).sum(1).norm()) ** 2
         rows = rows.unflatten(2, (-1, self._size)).transpose(1, 2)
         if self._size == 1:
             self._blocks += weight * torch.linalg.vector_norm(rows, dim=2)[..., None] ** 2
         else:
-            self._blocks += weight * (rows.mH @ rows)
+            blocks = weight * (rows.mH @ rows)
+            self._blocks += blocks
+            self._passes += 1
+            self._pass_squares += float(blocks.norm()) ** 2
             squares = torch.linalg.vector_norm(rows, dim=3).double().square()
             self._fourths += weight**2 * float(squares.square().sum())
 
@@ -50,6 +57,14 @@ class Sensitivity:
     def scale(self) -> float:
         """The mean eigenvalue of G."""
         return float(self._blocks.diagonal(dim1=-2, dim2=-1).real.double().mean())
+
+    def gain(self, between: float) -> float:
+        """By how much an error costs more if this share of it is the same all over a sample.
+
+        G treats positions as independent, but before a global pooling their errors add up.
+        """
+        total = self.scale * self._blocks.shape[:3].numel()
+        return 1 + K["coh"] * between * (self._summed_squares / total - 1)
 
     @property
     def usable(self) -> bool:
@@ -62,12 +77,17 @@ class Sensitivity:
         """
         blocks = self._blocks / self.scale
         identity = torch.eye(self._size).to(blocks)
+        if self._size > 1:  # queries, keys and values in one layer have their own scales
+            identity = identity * blocks.diagonal(dim1=2, dim2=3).mean(2)[..., None, None]
         noise = self._fourths / self.scale**2
+        if self._passes > 1:  # the positions of one sample are far from independent
+            spread = self._passes * self._pass_squares / self.scale**2 - float(blocks.norm()) ** 2
+            noise = max(noise, spread / (self._passes - 1))
         shrink = min(noise / max(float((blocks - identity).norm()) ** 2, 1e-30) + 0.01, 1)
         return (1 - shrink) * blocks + shrink * identity
 
 
-def sensitivities(tapes: Sequence[Tape], layers: Mapping[str, Any]) -> dict[str, Sensitivity]:
+def sensitivities(tapes: Iterable[Tape], layers: Mapping[str, Any]) -> dict[str, Sensitivity]:
     """Those of the layers that a gradient reaches. A model that runs forward only has none."""
     found = {name: Sensitivity(dense) for name, dense in layers.items()}
     generator = torch.Generator().manual_seed(0)
@@ -145,7 +165,8 @@ def _noise(tape: Tape, value: Value, y: Tensor, generator: torch.Generator) -> T
     y = y.detach()
     noise = torch.randn(y.shape, generator=generator, dtype=y.dtype, device="cpu").to(y.device)
     if tape.has_logits:
-        root = y.softmax(-1).sqrt_()
+        # Half of the probability is spread evenly, for the classes that other data will have.
+        root = y.softmax(-1).mul_(1 - K["smooth"]).add_(K["smooth"] / y.shape[-1]).sqrt_()
         noise.mul_(root)
         noise.addcmul_(root.square_(), noise.sum(-1, keepdim=True), value=-1)
     mask = tape.batch.mask(value.side)

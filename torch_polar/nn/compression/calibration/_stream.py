@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ._tape import Replay, Step, Tape, Value
 
+_REACH = 16  # steps after a layer, within which a sum with its output is looked for
 _RESHAPES = {"view", "_unsafe_view", "reshape", "clone", "alias", "detach", "_to_copy"}
 _SCALINGS = {"mul", "native_batch_norm", "_native_batch_norm_legit_no_training", "cudnn_batch_norm"}
 
@@ -30,6 +31,10 @@ class Call(NamedTuple):
     output: Tensor | None
     residual: Tensor | None
 
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Call":
+        output, residual = (x if x is None else function(x) for x in self[1:])
+        return Call(function(self.input), output, residual)
+
 
 class Stream:
     """Replays that stop together. ``layers`` may be swapped before the stream reaches them."""
@@ -49,7 +54,7 @@ class Stream:
             if len(positions) > 1:  # the later calls are made again once the layer is swapped
                 ahead = replay.run(positions[0]).fork()
                 calls = (self._call(ahead.run(at), outputs, False) for at in positions)
-                found.append([Call(*(x if x is None else x.clone() for x in c)) for c in calls])
+                found.append([call.map(torch.clone) for call in calls])
             else:
                 found.append([self._call(replay.run(at), outputs, residuals) for at in positions])
         return found
@@ -59,13 +64,13 @@ class Stream:
         (value,) = step.outputs
         assert value is not None
         x, y = replay.get(step.args[0]), None
-        added = _residual(replay) if residual else None
+        added = _residual(replay, value) if residual else None
         if output:
             y = replay.run(replay.position + 1).values.get(value)
             y = replay.layers[step.op](x) if y is None else y  # the model discards it
         if x.is_floating_point():
             x = x.to(self._dtypes[step.op])
-        return Call(*(z if z is None else tape.unpadded(z, value.side) for z in (x, y, added)))
+        return Call(x, y, added).map(lambda z: tape.unpadded(z, value.side))
 
 
 def call_order(tapes: Sequence[Tape]) -> list[str]:
@@ -82,34 +87,40 @@ def call_order(tapes: Sequence[Tape]) -> list[str]:
     return order
 
 
-def _residual(replay: Replay) -> Tensor | None:
-    """What the next step's output is added to, if only reshapes and scalings lie between."""
-    tape, start = replay.tape, replay.position
+def _path_to_sum(tape: Tape, start: int) -> tuple[list[tuple[Step, Value]], Value] | None:
+    """The scalings on the way from a layer to a sum, and the earlier value that it is added to."""
     output = value = tape.steps[start].outputs[0]
-    assert output is not None
-    scalings: list[tuple[Step, Value]] = []
-    users = defaultdict(list)
-    for step in tape.steps[start + 1 : start + 16]:
+    following, users = tape.steps[start + 1 : start + _REACH], defaultdict(list)
+    for step in following:
         for operand in step.operands:
             users[operand].append(step)
-    while value is not None and len(users[value]) == 1:
+    scalings: list[tuple[Step, Value]] = []
+    while output and value and value.shape.numel() == output.shape.numel():
+        if len(users[value]) != 1:
+            return None
         (step,) = users[value]
         others = [x for x in step.operands if isinstance(x, Value) and x is not value]
         if step.name == "add" and len(others) == 1 and not step.kwargs:
-            added = replay.values.get(others[0])
-            if added is None or added.shape != value.shape or not added.is_floating_point():
-                return None
-            for scaling, operand in reversed(scalings):
-                added = _unscaled(added.reshape(operand.shape), scaling, operand, replay)
-            return added.reshape(output.shape)
+            (added,) = others
+            earlier = not any(added in later.outputs for later in following)
+            fits = added.shape == value.shape and added.dtype.is_floating_point
+            return (scalings, added) if earlier and fits else None
         if others or step.name not in _RESHAPES | _SCALINGS:
             return None
         if step.name in _SCALINGS:
             scalings.append((step, value))
         value = step.outputs[0]
-        if value is not None and value.shape.numel() != output.shape.numel():
-            return None
     return None
+
+
+def _residual(replay: Replay, output: Value) -> Tensor | None:
+    """What the next step's output is added to, in the units of that output."""
+    if (path := _path_to_sum(replay.tape, replay.position)) is None:
+        return None
+    scalings, added = path[0], replay.values[path[1]]
+    for scaling, operand in reversed(scalings):
+        added = _unscaled(added.reshape(operand.shape), scaling, operand, replay)
+    return added.reshape(output.shape)
 
 
 def _unscaled(added: Tensor, scaling: Step, operand: Value, replay: Replay) -> Tensor:

@@ -6,6 +6,7 @@ flow where. So any architecture is calibrated in one sweep, with only the live v
 
 import contextlib
 import copy
+import functools
 import weakref
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -35,7 +36,7 @@ class Value:
 
 
 class Step(NamedTuple):
-    """A call of an ATen operator, or of the layer that ``op`` names. Tensors in it are constants."""
+    """A call of an ATen operator, or of the layer that ``op`` names. Its tensors are constants."""
 
     op: Any
     args: tuple[Any, ...]
@@ -67,6 +68,7 @@ class Tape:
         outputs: Every tensor that the model returned.
         results: Those that it is judged by: its logits if it names them, or else all floats.
         calls: The positions in ``steps`` at which each layer is called.
+        fetched: The layers whose weight other code asks for, if only to see its dtype.
         last_use: The last position at which each value is needed.
     """
 
@@ -77,6 +79,7 @@ class Tape:
     results: list[Value] = field(default_factory=list)
     has_logits: bool = False
     calls: dict[str, list[int]] = field(default_factory=dict)
+    fetched: set[str] = field(default_factory=set)
     last_use: dict[Value, int] = field(default_factory=dict)
     multiply_adds: int = 0
 
@@ -127,7 +130,7 @@ class _Recorder(TorchDispatchMode):
         super().__init__()
         self.tape = tape
         self.failure: str | None = None
-        self._protected = {weight.untyped_storage().data_ptr() for weight in protected}
+        self._protected = set(map(address_of, protected))
         self._inside_layer = False
         # By memory and not by object, so that `.data` is followed and nothing is kept alive.
         self._values: weakref.WeakKeyDictionary[Any, dict[Any, Value]] = weakref.WeakKeyDictionary()
@@ -147,9 +150,8 @@ class _Recorder(TorchDispatchMode):
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         target = kwargs.get("out", args[0] if args else None)
-        if op._schema.is_mutable and isinstance(target, Tensor) and target.layout == torch.strided:
-            if target.untyped_storage().data_ptr() in self._protected:
-                raise SharedWeightWritten
+        if op._schema.is_mutable and address_of(target) in self._protected:
+            raise SharedWeightWritten
         result = op(*args, **kwargs)
         self.tape.multiply_adds += _multiply_adds(op, args, kwargs, result)
         if self._inside_layer:
@@ -190,15 +192,21 @@ class _Recorder(TorchDispatchMode):
         modules = {name: model.get_submodule(name) for name in layers}
         for name, module in modules.items():
             module.forward = watch(name, module.forward)
+            module._parameters = _Watched(module._parameters, functools.partial(self._fetch, name))
         try:
             yield
         finally:
             for module in modules.values():
                 del module.forward
+                module._parameters = dict(module._parameters.items())
+
+    def _fetch(self, layer: str) -> None:
+        if not self._inside_layer:
+            self.tape.fetched.add(layer)
 
     def finish(self, output: Any) -> list[Tensor]:
         tape, leaves = self.tape, _tensors_in(output)
-        logits = output.get("logits") if isinstance(output, Mapping) else None
+        logits: Any = output.get("logits") if isinstance(output, Mapping) else None
         tape.has_logits = isinstance(logits, Tensor) and logits.dim() > 1 and logits.shape[-1] > 1
         floats = [y for y in leaves if y.is_floating_point() or y.is_complex()]
         # A loss beside other outputs says nothing more.
@@ -218,6 +226,19 @@ class _Recorder(TorchDispatchMode):
         )
         self.tape.last_use |= dict.fromkeys(values, len(self.tape.steps))
         self.tape.steps.append(step._replace(outputs=tuple(outputs)))
+
+
+class _Watched(dict[str, Any]):
+    """A layer's parameters, which tell when the weight is asked for by name."""
+
+    def __init__(self, parameters: Mapping[str, Any], tell: Callable[[], None]) -> None:
+        super().__init__(parameters)
+        self._tell = tell
+
+    def __getitem__(self, name: str) -> Any:
+        if name == "weight":
+            self._tell()
+        return super().__getitem__(name)
 
 
 class Replay:
@@ -270,6 +291,12 @@ class Replay:
         if y.stride() == value.strides:
             return y
         return y.new_empty_strided(value.shape, value.strides).copy_(y)
+
+
+def address_of(x: Any) -> int | None:
+    """Where the memory of a tensor starts, which is the same for all its views."""
+    strided = isinstance(x, Tensor) and x.layout == torch.strided
+    return x.untyped_storage().data_ptr() if strided else None
 
 
 def _geometry(x: Tensor) -> tuple[Any, ...]:

@@ -1,6 +1,6 @@
 """The ways to make layers smaller. Each estimates its options' errors, and carries one out."""
 
-from ._config import Field, config_fields, is_pretrained, update_config
+from ._config import Field, config_fields, update_config
 from ._confirm import confirmed, runs_as_planned
 from ._dense_fit import at_full_width, fit_narrowed
 from ._factored import Factored, Fit, relative_time
@@ -41,7 +41,6 @@ __all__ = [
     "fit_narrowed",
     "full_layout",
     "groups_with_one_input",
-    "is_pretrained",
     "overlaps",
     "relative_time",
     "runs_as_planned",

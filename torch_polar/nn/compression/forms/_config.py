@@ -1,15 +1,14 @@
 """The fields of a transformers config that set the widths of shared modes, found by trying them."""
 
 import copy
-import sys
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import torch
 from torch import nn
 
+from ..._transformers import integer_fields, is_pretrained, set_field, skeleton
 from ...layers import resize, variant_of
 from ._narrow import Narrowing
 
@@ -19,14 +18,9 @@ Shapes = dict[tuple[str, str], tuple[int, ...]]
 class Field(NamedTuple):
     """A field that gives all of ``modes`` one width, which is ``step`` times its value."""
 
-    path: tuple[str, ...]
+    path: str
     step: int
     modes: list[Narrowing]
-
-
-def is_pretrained(model: nn.Module) -> bool:
-    modeling = sys.modules.get("transformers.modeling_utils")
-    return modeling is not None and isinstance(model, modeling.PreTrainedModel)
 
 
 def config_fields(model: Any, modes: Sequence[Narrowing]) -> list[Field]:
@@ -39,7 +33,8 @@ def config_fields(model: Any, modes: Sequence[Narrowing]) -> list[Field]:
         by_width[mode.width].append(mode)
     fields: list[Field] = []
     # The likeliest first: those equal to a width, those that divide one, and those left unset.
-    settings = sorted(_settings(model.config, ()), key=lambda item: -(item[1] or 0))
+    numbers = [item for item in integer_fields(model.config) if not isinstance(item[1], list)]
+    settings = sorted(numbers, key=lambda item: -(item[1] or 0))
     for width, alike in by_width.items():
         for path, value in settings:
             if not alike or (value is not None and (value < 2 or width % value)):
@@ -52,51 +47,32 @@ def config_fields(model: Any, modes: Sequence[Narrowing]) -> list[Field]:
     return fields
 
 
-def update_config(model: Any, values: dict[tuple[str, ...], int]) -> None:
+def update_config(model: Any, values: Mapping[str, int]) -> None:
     """Set these fields of a narrowed model, and the attributes that its class derives from them."""
     built = _build(model, values)
     if built is None:
         return
+    names = {path.rpartition(".")[2] for path in values}
     for name, module in model.named_modules():
         twin = built.get_submodule(name)
-        if hasattr(twin, "config"):
-            for holder, source in _configs(module.config, twin.config):
-                own = {path[-1] for path in values} & vars(source).keys()
-                vars(holder).update({key: getattr(source, key) for key in own})
-        sizes = {
-            k: v for k, v in vars(twin).items() if type(v) is int and getattr(module, k, v) != v
-        }
-        if sizes:
+        if is_pretrained(twin):  # a part of a model may hold a config of its own
+            for path, value in integer_fields(twin.config):
+                if path.rpartition(".")[2] in names:
+                    set_field(module.config, path, value)
+        sizes = {key: x for key, x in vars(twin).items() if type(x) is int}
+        if sizes := {key: x for key, x in sizes.items() if getattr(module, key, x) != x}:
             resize(module, {}, sizes)
 
 
-def _configs(config: Any, other: Any) -> Iterator[tuple[Any, Any]]:
-    yield config, other
-    for key, value in vars(config).items():
-        if hasattr(value, "to_dict") and hasattr(other, key):
-            yield from _configs(value, getattr(other, key))
-
-
-def _settings(config: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], int | None]]:
-    for key, value in vars(config).items():
-        if hasattr(value, "to_dict"):
-            yield from _settings(value, (*path, key))
-        elif (value is None or type(value) is int) and not key.startswith("_"):
-            yield (*path, key), value
-
-
-def _build(model: Any, values: dict[tuple[str, ...], int]) -> nn.Module | None:
+def _build(model: Any, values: Mapping[str, int]) -> nn.Module | None:
     """The model's class on the meta device with some fields changed, if it takes them."""
     config = copy.deepcopy(model.config)
     try:
-        for (*parents, key), value in values.items():
-            holder = config
-            for parent in parents:
-                holder = getattr(holder, parent)
-            setattr(holder, key, value)
-        with torch.device("meta"), warnings.catch_warnings():
+        for path, value in values.items():
+            set_field(config, path, value)
+        with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return type(model)(config)
+            return skeleton(type(model), config)
     except Exception:  # a config's checks raise errors of their own classes
         return None
 
@@ -126,7 +102,7 @@ def _changed(
                 and variant_of(mode.layers.get(slot.module, before)).transposed
             )
             removed[slot.module, slot.tensor, 1 - slot.axis if flips else slot.axis] += (
-                units * slot.index.shape[1]
+                units * slot.entries.shape[1]
             )
     wanted = {
         place: tuple(size - removed[(*place, axis)] for axis, size in enumerate(shape))

@@ -150,7 +150,7 @@ def _guess_sizes(modes: Sequence[Narrowing], model: nn.Module) -> dict[Narrowing
 def _sizes(mode: Narrowing, model: nn.Module) -> Iterator[tuple[Size, bool]]:
     axes: Counter[tuple[str, str, int]] = Counter()
     for slot in mode.slots:
-        axes[slot[:3]] += slot.index.shape[1]
+        axes[slot[:3]] += slot.entries.shape[1]
     for (name, tensor, axis), per_unit in axes.items():
         module: Any = model.get_submodule(name)
         length = getattr(mode.layers.get(name, module), tensor).shape[axis]
@@ -159,13 +159,13 @@ def _sizes(mode: Narrowing, model: nn.Module) -> Iterator[tuple[Size, bool]]:
         for key, value in _integers(module):
             if value == length and not (two_sided and key.startswith(("in_", "out_")[axis])):
                 yield Size(name, key, per_unit), True
-    multiples = {1, *axes.values(), *(slot.index.shape[1] for slot in mode.slots)}
+    multiples = {1, *axes.values(), *(slot.entries.shape[1] for slot in mode.slots)}
     others = {
         dense.weight.shape[axis]
         for name, dense in mode.layers.items()
         for axis in (0, 1)
         if (name, "weight", axis) not in axes
-    } | {slot.index.shape[1] for slot in mode.slots}
+    } | {slot.entries.shape[1] for slot in mode.slots}
     for name in _parents([slot.module for slot in mode.slots]):
         for key, value in _integers(model.get_submodule(name)):
             if value % mode.width == 0 and value // mode.width in multiples:

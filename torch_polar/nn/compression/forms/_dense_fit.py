@@ -31,7 +31,7 @@ def fit_narrowed(name: str, module: Any, record: Record, cuts: Cuts) -> Fit:
         features = sample_rows(dense, inputs, width, patches=True)
         outputs = sample_rows(dense, record.outputs, width)[0]
         outputs = cuts.turned(name, "weight", outputs.mT, axes=[0]).mT[None, :, rows]
-        matrix, bias, error = refit(features, outputs, prior.flatten(1)[None], dense.bias)
+        matrix, bias, _, error = refit(record, features, outputs, prior.flatten(1)[None])
         tensors |= {"weight": matrix.view(prior.shape)} | ({} if bias is None else {"bias": bias})
     layer = copy.deepcopy(module)
     cuts.resize_module(name, layer, tensors)

@@ -63,7 +63,7 @@ class Factored(Form):
             else:
                 saved += usage.positions * (whole - _work(layout, ranks, usage)[0])
                 fast &= relative_time(layout, ranks, usage) <= _CLEAR_GAIN
-            fast &= not usage.read  # the weight would be rebuilt on each read
+            fast &= not usage.fetched
         return Savings((whole - stored).double(), saved, fast, nothing)
 
 

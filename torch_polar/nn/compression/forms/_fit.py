@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ....linalg._precision import doubled
 from ...layers import (
     FactorizedLayer,
     Factors,
@@ -17,14 +16,13 @@ from ...layers import (
     variant_of,
     widened,
 )
-from .._knobs import K
 from ..calibration import sample_rows
 from ._factored import Fit
 from ._record import Record, relative_error
-from ._whitening import Whitening, damped, gram_of
+from ._regression import refit
+from ._whitening import Whitening
 
 _MOST_FEATURES = 2048  # a regression costs the cube of this
-_SOLVER = {"tol": 1e-4}  # tighter than the solver's default, as a layer is fitted once
 
 
 def fit_layer(layout: TuckerLayout, record: Record) -> FactorizedLayer:
@@ -72,7 +70,7 @@ def _subspaces(
 ) -> tuple[dict[int, Tensor], dict[int, Tensor]]:
     """The factors that fit a whitened stack best, and the maps from each mode to its core's."""
     factors, projections = {}, {}
-    for mode, factor in layout.decompose(whitening.apply(stack), **_SOLVER)[1].items():
+    for mode, factor in layout.decompose(whitening.apply(stack))[1].items():
         factors[mode], projections[mode] = whitening.undo(mode, factor)
     return factors, projections
 
@@ -125,34 +123,12 @@ def _regress(
     layer: FactorizedLayer, record: Record, features: Tensor, wanted: Tensor, prior: Tensor
 ) -> tuple[Tensor, dict[int, Tensor]]:
     """The map near ``prior`` from features to outputs, as a core and output factors."""
-    if layer.bias is not None:
-        features, wanted = (rows - rows.mean(1, keepdim=True) for rows in (features, wanted))
-    gram = gram_of(features)
-    matrix = prior + _ridge(features, gram, wanted - features @ prior.mT)
+    matrix, _, root, _ = refit(record, features, wanted, prior)
     layout, count = layer._layout, features.shape[2]
     sizes, ranks = layout.sizes[: layout.split], layout.ranks[: layout.split]
-    whitened = matrix @ torch.linalg.cholesky(damped(gram, features.shape[1], K["ridge"])).to(
-        matrix
-    )
+    whitened = matrix @ root
     outputs = replace(layout, shape=(*sizes, count), rank=(*ranks, count), groups=1)
-    weights = Whitening.of_outputs(layout, record.sensitivity)
+    weights = Whitening.of_outputs(layout, record.sensitivity, record.spread.novelty)
     outward, projections = _subspaces(whitened.unflatten(1, sizes), outputs, weights)
     core = multiply_modes(matrix.unflatten(1, sizes), projections)
     return core.flatten(1, len(sizes)), outward
-
-
-def _ridge(features: Tensor, gram: Tensor, residual: Tensor) -> Tensor:
-    """The ridge regression of ``residual``, its penalty set by generalised cross-validation."""
-    values, vectors = torch.linalg.eigh(doubled(gram))
-    if not values.max() > 0:
-        return torch.zeros_like(residual.mT @ features)
-    values = values.clamp_min(0)
-    moments = doubled(residual.mT @ features.conj()) @ vectors
-    penalties = values.max() * torch.logspace(4, -6, 21).to(values)[:, None, None]
-    explained = moments.abs().square().sum(1) * (values + 2 * penalties) / (values + penalties) ** 2
-    missed = (doubled(residual).abs().square().sum() - explained.sum((1, 2))).clamp_min(0)
-    # Counting each degree of freedom 1.4 times guards against interpolating a few samples.
-    spare = features.shape[1] - 1 - 1.4 * (values / (values + penalties)).sum(2).mean(1)
-    penalty = penalties[torch.where(spare > 0, missed / spare**2, math.inf).argmin()]
-    penalty = penalty + K["fit_ridge"] * gram.diagonal(dim1=1, dim2=2).real.median()
-    return ((moments / (values + penalty)[:, None]) @ vectors.mH).to(features)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..calibration import Tape
+from ..calibration import Tape, address_of
 from ._record import Record
 
 
@@ -55,12 +55,14 @@ class Usage(NamedTuple):
     Attributes:
         positions: Tokens or pixels of output.
         inputs_per_output: Positions of input for each of those.
-        read: Whether the model reads its weight or bias directly.
+        read: Whether other code computes with its weight or bias.
+        fetched: Whether other code asks for its weight, which a factorised layer must rebuild.
     """
 
     positions: int = 0
     inputs_per_output: float = 1
     read: bool = False
+    fetched: bool = False
 
 
 class Form(abc.ABC):
@@ -86,25 +88,22 @@ class Form(abc.ABC):
         """The savings of its smallest options, which need no data."""
 
 
-def usage_of(layers: Mapping[str, Any], tape: Tape | None) -> dict[str, Usage]:
+def usage_of(layers: Mapping[str, Any], tape: Tape) -> dict[str, Usage]:
     """Each layer's usage on a tape of the model that holds ``layers``."""
-    if tape is None:
-        return dict.fromkeys(layers, Usage())
-    constants = {
-        x.untyped_storage().data_ptr()
-        for step in tape.steps
-        for x in step.operands
-        if isinstance(x, Tensor) and not x.is_sparse
-    }
+    constants = {address_of(x) for step in tape.steps for x in step.operands}
     usage = {}
     for name, dense in layers.items():
         steps = [tape.steps[position] for position in tape.calls.get(name, [])]
-        order = dense.weight.dim() - 2
-        channels = [(step.args[0], step.outputs[0]) for step in steps]
-        before, after = (
-            sum(x.shape.numel() // x.shape[-1 - order] for x in side if x and x.shape)
-            for side in ([pair[0] for pair in channels], [pair[1] for pair in channels])
+        after = sum(_positions(dense, step.outputs[0]) for step in steps)
+        before = after
+        if dense.weight.dim() > 2:
+            before = sum(_positions(dense, step.args[0]) for step in steps)
+        read = any(address_of(x) in constants for x in dense.parameters())
+        usage[name] = Usage(
+            after, before / after if after else 1, read, read or name in tape.fetched
         )
-        read = any(p.untyped_storage().data_ptr() in constants for p in dense.parameters())
-        usage[name] = Usage(after, before / after if order and after else 1, read)
     return usage
+
+
+def _positions(dense: Any, signal: Any) -> int:
+    return signal.shape.numel() // signal.shape[1 - dense.weight.dim()]

@@ -16,7 +16,7 @@ from .._knobs import K
 from ._form import Options
 from ._narrow import Cut, Narrowing
 from ._units import Slot
-from ._whitening import Whitening
+from ._whitening import Whitening, scales_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +28,12 @@ class Heads(Narrowing):
         return tuple(dict.fromkeys(self._rows(role).module for role in ("key", "value")))
 
     def options(self, observed: Mapping[str, Whitening]) -> Options:
-        known = all(whitening.scale for whitening in observed.values())
+        scales, known = scales_of(observed)
         balanced, energies = {}, torch.zeros(self.width, dtype=torch.float64, device="cpu")
         for role in ("key", "value"):
             slot = self._rows(role)
-            whitening = observed[slot.module]
-            values, *balanced[role] = self._balanced(slot, whitening)
-            energies += values.square().sum(0).cpu() * (whitening.scale if known else 1)
+            values, *balanced[role] = self._balanced(slot, observed[slot.module])
+            energies += values.square().sum(0).cpu() * scales[slot.module]
         kept = energies.cumsum(0)
         total, widths = float(kept[-1]), self.widths
         return Options(
@@ -52,7 +51,7 @@ class Heads(Narrowing):
 
         With moments L Lᵀ and sensitivity Rᵀ R, they come from the SVD of R L.
         """
-        heads = slot.index.mT
+        heads = slot.entries.mT
         weight = widened(self.layers[slot.module].weight)[heads]
         whitened = (
             whitening.without(0).apply(weight.flatten(0, 1)[None]).view(weight.shape).double()

@@ -17,7 +17,7 @@ from ._form import Options
 from ._narrow import Cut, Narrowing
 from ._record import energy
 from ._units import Slot
-from ._whitening import Whitening
+from ._whitening import Whitening, scales_of
 
 _ROUNDS = 32
 _WIDEST = 16384  # beyond this, units are ranked without regard to one another
@@ -32,13 +32,13 @@ class Link(Narrowing):
         return tuple(slot.module for slot in self.weights if slot.axis == 1)
 
     def options(self, observed: Mapping[str, Whitening]) -> Options:
-        known = all(whitening.scale for whitening in observed.values())
+        scales, known = scales_of(observed)
         readers = [
-            _Reader(self.layers[slot.module], slot, observed[slot.module], known)
+            self._reader(slot, observed[slot.module], scales[slot.module])
             for slot in self.weights
-            if slot.axis == 1
+            if slot.axis
         ]
-        order, costs = _elimination(readers, self.width)
+        order, costs = elimination(readers)
         lost = costs.cumsum(0)
         total, counts = float(lost[-1]), self.width - self.widths
         return Options(
@@ -48,23 +48,30 @@ class Link(Narrowing):
             lambda index: Cut(self, order[: int(counts[index])]),
         )
 
-
-class _Reader:
-    """A layer that reads the units: its whitened columns, and their inverse moments."""
-
-    def __init__(self, dense: Any, slot: Slot, whitening: Whitening, weighed: bool) -> None:
-        weight = whitening.without(1).apply(widened(dense.weight)[None])[0]
-        # A unit's several columns, and a kernel's taps, count as further rows.
-        columns = weight.movedim(1, 0)[slot.index].flatten(1)
-        norm = energy(columns) ** 0.5 or 1
-        self.columns = columns / norm
-        self.scale = norm**2 * (whitening.scale if weighed and whitening.scale else 1)
-        if len(columns) > _WIDEST:
-            variances = whitening.matrix(1, slot.index.reshape(-1, 1)).real
-            self.inverse = 1 / variances.view(slot.index.shape).mean(1).to(weight.real)
+    def _reader(self, slot: Slot, whitening: Whitening, scale: float) -> "Reader":
+        weight = whitening.without(1).apply(widened(self.layers[slot.module].weight)[None])[0]
+        if self.width > _WIDEST:
+            moments = (
+                whitening.matrix(1, slot.entries.reshape(-1, 1)).view(slot.entries.shape).mean(1)
+            )
         else:
-            moments = whitening.matrix(1, slot.index.mT).mean(0)
-            self.inverse = torch.cholesky_inverse(torch.linalg.cholesky(moments)).to(weight)
+            moments = whitening.matrix(1, slot.entries.mT).mean(0)
+        # A unit's several columns, and a kernel's taps, count as further rows.
+        columns = weight.movedim(1, 0)[slot.entries].flatten(1)
+        return Reader(columns, moments, scale)
+
+
+class Reader:
+    """A layer that reads the units: a row of weights for each, and their moments or variances."""
+
+    def __init__(self, columns: Tensor, moments: Tensor, scale: float) -> None:
+        norm = energy(columns) ** 0.5 or 1
+        self.columns, self.scale = (columns / norm).contiguous(), scale * norm**2
+        if moments.dim() == 1:
+            self.inverse = 1 / moments.real.to(columns.real)
+        else:
+            inverse = torch.cholesky_inverse(torch.linalg.cholesky(moments))
+            self.inverse = inverse.to(columns).contiguous()
 
     def costs(self) -> Tensor:
         """What dropping each unit alone would cost."""
@@ -85,11 +92,14 @@ class _Reader:
         folds = torch.linalg.solve_ex(rows[:, units], rows).result
         self.columns.addmm_(folds.mT, self.columns[units], alpha=-1)
         self.inverse.addmm_(rows.mH, folds, alpha=-1)
+        # What rounding leaves of them would shrink to subnormal numbers, which are very slow.
+        self.columns[units] = self.inverse[units] = self.inverse[:, units] = 0
 
 
-def _elimination(readers: list[_Reader], width: int) -> tuple[Tensor, Tensor]:
+def elimination(readers: list[Reader]) -> tuple[Tensor, Tensor]:
     """The units in the order of their removal, and what each costs when its turn comes."""
-    if width > _WIDEST:
+    width = len(readers[0].columns)
+    if readers[0].inverse.dim() == 1:
         costs, order = torch.stack([reader.costs() for reader in readers]).sum(0).sort()
         return order, costs
     left = torch.ones(width, dtype=torch.bool, device="cpu")
@@ -106,8 +116,8 @@ def _elimination(readers: list[_Reader], width: int) -> tuple[Tensor, Tensor]:
         left[dropped] = False
         for reader in readers:
             reader.drop(dropped)
-    order, paid = zip(*steps, strict=True)
-    return torch.tensor(order, device="cpu"), torch.tensor(paid, dtype=torch.float64, device="cpu")
+    gone, paid = zip(*steps, strict=True)
+    return torch.tensor(gone, device="cpu"), torch.tensor(paid, dtype=torch.float64, device="cpu")
 
 
 def _greedy(readers: list[tuple[Any, Any]], count: int) -> list[tuple[int, float]]:

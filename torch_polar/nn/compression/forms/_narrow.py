@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ...layers import is_transposed, resize, variant_of, widened
+from ...layers import resize, variant_of, widened
 from ._factored import step_for
 from ._form import Form, Savings, Usage
 from ._units import Slot
@@ -57,13 +57,13 @@ class Narrowing(Form):
                 layers.get(slot.module) or model.get_submodule(slot.module), slot.tensor
             )
             if isinstance(tensor, nn.Parameter):
-                parameters += slot.index.shape[1] * tensor.numel() // tensor.shape[slot.axis]
+                parameters += slot.entries.shape[1] * tensor.numel() // tensor.shape[slot.axis]
         mine = {slot.module: layers[slot.module] for slot in slots if slot.module in layers}
         return cls(mine, usage, tuple(slots), parameters)
 
     @property
     def width(self) -> int:
-        return len(self.slots[0].index)
+        return len(self.slots[0].entries)
 
     @property
     def weights(self) -> list[Slot]:
@@ -80,7 +80,7 @@ class Narrowing(Form):
         work = 0
         for slot in self.weights:
             weight = self.layers[slot.module].weight
-            entries = slot.index.shape[1] * weight.numel() // weight.shape[slot.axis]
+            entries = slot.entries.shape[1] * weight.numel() // weight.shape[slot.axis]
             work += self.usage[slot.module].positions * entries
         units = (self.width - self.widths).double()
         return Savings(units * self.parameters_per_unit, units * work, units > 0, units)
@@ -95,7 +95,7 @@ def overlaps(modes: Sequence[Narrowing]) -> tuple[Tensor, Tensor]:
     sides: dict[tuple[str, int], list[tuple[int, int]]] = defaultdict(list)
     for number, mode in enumerate(modes):
         for slot in mode.weights:
-            sides[slot.module, slot.axis].append((number, slot.index.shape[1]))
+            sides[slot.module, slot.axis].append((number, slot.entries.shape[1]))
     for (name, axis), rows in sides.items():
         for a, copies in rows:
             for b, others in sides.get((name, 1 - axis), []):
@@ -137,7 +137,7 @@ class Cuts:
         kept = torch.ones(like.shape[axis], dtype=torch.bool, device="cpu")
         for cut, _, slot in self._touching.get(module, []):
             if (slot.tensor, slot.axis) == (tensor, axis):
-                kept[slot.index[cut.dropped]] = False
+                kept[slot.entries[cut.dropped]] = False
         return kept.to(like.device)
 
     def turned(
@@ -147,9 +147,9 @@ class Cuts:
         for cut, position, slot in self._touching.get(module, []):
             if slot.tensor == tensor and position in cut.bases and slot.axis in axes:
                 moved = widened(values).movedim(slot.axis, 0).clone()
-                heads = moved[slot.index.mT]
+                heads = moved[slot.entries.mT]
                 product = cut.bases[position].to(moved) @ heads.reshape(*heads.shape[:2], -1)
-                moved[slot.index.mT] = product.view(heads.shape)
+                moved[slot.entries.mT] = product.view(heads.shape)
                 values = moved.movedim(0, slot.axis)
         return values
 
@@ -162,7 +162,8 @@ class Cuts:
 
     def resize_module(self, name: str, module: Any, tensors: Mapping[str, Tensor]) -> None:
         """Narrow one module, in place. ``tensors`` are narrowed already, in torch's orientation."""
-        transposed, new = is_transposed(module), {}
+        dense = self._touching[name][0][0].mode.layers.get(name, module)
+        transposed, new = variant_of(dense).transposed, {}
         for key in {*tensors, *(slot.tensor for _, _, slot in self._touching[name])}:
             flips, own = transposed and key == "weight", getattr(module, key).detach()
             if (values := tensors.get(key)) is None:
@@ -197,7 +198,7 @@ class Cuts:
         """Make up, in the queries, for a model that divides their scores by √width."""
         dense = cut.mode.layers[slot.module]
         scales = torch.ones(len(dense.weight)).to(dense.weight)
-        scales[slot.index] = math.sqrt(1 - len(cut.dropped) / cut.mode.width)
+        scales[slot.entries] = math.sqrt(1 - len(cut.dropped) / cut.mode.width)
         scales = scales[self.kept(slot.module, slot.tensor, 0, scales)]
         tensor = getattr(module, slot.tensor).data
         tensor *= scales if tensor.dim() == 1 or variant_of(dense).transposed else scales[:, None]

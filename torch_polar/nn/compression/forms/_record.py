@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...layers import TuckerLayout, widened
-from ..calibration import Sensitivity
+from ..calibration import Sensitivity, Spread, spread_of
 from ._whitening import Whitening
 
 
@@ -40,8 +40,13 @@ class Record:
         """That of the weight's own modes, which several forms may ask for."""
         return self.whitening_for(full_layout(self.dense))
 
+    @functools.cached_property
+    def spread(self) -> Spread:
+        lookup = isinstance(self.dense, nn.Embedding)
+        return Spread() if lookup or not self.inputs else spread_of(self.dense, self.inputs)
+
     def whitening_for(self, layout: TuckerLayout) -> Whitening:
-        return Whitening.of(self.dense, layout, self.inputs, self.sensitivity)
+        return Whitening.of(self.dense, layout, self.inputs, self.sensitivity, self.spread)
 
 
 def relative_error(pairs: Iterable[tuple[Tensor, Tensor]]) -> float:

@@ -1,35 +1,45 @@
 """Refitting a matrix by ridge regression, so that it makes up for what was lost before it."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._knobs import K
-from ._record import energy
+from ._record import Record, energy
 from ._whitening import damped, diagonal_of, gram_of
 
 
-def refit(
-    features: Tensor, outputs: Tensor, prior: Tensor, bias: Tensor | None
-) -> tuple[Tensor, Tensor | None, float]:
-    """The matrices near ``prior`` that best map each group's rows to its outputs.
+class Regression(NamedTuple):
+    """The result of :func:`refit`.
 
-    Also gives the bias, and the relative error that is left.
+    Attributes:
+        root: L for the features' damped moments L Lᴴ.
+        error: What is left, relative to the outputs.
     """
-    total = energy(outputs)
+
+    matrix: Tensor
+    bias: Tensor | None
+    root: Tensor
+    error: float
+
+
+def refit(record: Record, features: Tensor, outputs: Tensor, prior: Tensor) -> Regression:
+    """The matrices near ``prior`` that best map each group's rows to its outputs."""
+    total, biased = energy(outputs), record.dense.bias is not None
     means = [rows.mean(1, keepdim=True) for rows in (features, outputs)]
-    if bias is not None:
+    if biased:
         features, outputs = features - means[0], outputs - means[1]
-    gram = gram_of(features)
-    residual = outputs - features @ prior.mT
-    moments, missed = residual.mT @ features.conj(), energy(residual)
-    scale = diagonal_of(gram).mean()
-    matrix = prior
-    if scale > 0:
-        root = torch.linalg.cholesky(damped(gram, features.shape[1], K["fit_ridge"])).to(gram)
-        change = torch.cholesky_solve(moments.mH / scale, root).mH
-        missed -= float(((2 * moments - change @ gram) * change.conj()).real.double().sum())
-        matrix = prior + change
-    bias = None if bias is None else (means[1] - means[0] @ matrix.mT).flatten()
-    return matrix, bias, math.sqrt(max(missed, 0) / total) if total else 0.0
+    gram, residual = gram_of(features), outputs - features @ prior.mT
+    moments = residual.mT @ features.conj()
+    ridge = K["fit_ridge"] + K["fit_nov"] * record.spread.novelty
+    root = torch.linalg.cholesky(damped(gram, features.shape[1], ridge)).to(gram)
+    scale = float(diagonal_of(gram).mean()) or math.inf
+    change = torch.cholesky_solve(moments.mH / scale, root).mH
+    gained = float(((2 * moments - change @ gram) * change.conj()).real.double().sum())
+    matrix = prior + change
+    bias = (means[1] - means[0] @ matrix.mT).flatten() if biased else None
+    return Regression(
+        matrix, bias, root, math.sqrt(max(energy(residual) - gained, 0) / (total or 1))
+    )

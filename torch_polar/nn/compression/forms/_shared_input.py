@@ -1,4 +1,4 @@
-"""Linear layers that read the same tensor, as queries, keys and values do, with one input factor."""
+"""One input factor for linear layers that read the same tensor, as queries, keys and values do."""
 
 import itertools
 from collections.abc import Iterator, Mapping
@@ -8,15 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ....linalg._precision import doubled
 from ...layers import TuckerLayout, share_input, widened
-from .._knobs import K
 from ..calibration import Tape, sample_rows
 from ._factored import Factored, Fit, matrix_ranks, tail_shares
 from ._fit import build_layer, measured
 from ._form import Options, Savings
 from ._record import Record
 from ._regression import refit
-from ._whitening import Whitening, gram_of
+from ._whitening import Whitening, gram_of, scales_of
 
 
 def groups_with_one_input(tape: Tape, layers: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:
@@ -38,8 +38,7 @@ class SharedInput(Factored):
     def options(self, observed: Mapping[str, Whitening]) -> Options:
         tails, total = tail_shares(self._gram(observed))
         ranks, savings = self._offer()
-        known = all(whitening.scale for whitening in observed.values())
-        importance = total * K["tucker"] if known else None
+        importance = total if scales_of(observed)[1] else None
         return Options(savings, tails[ranks - 1], importance, lambda index: int(ranks[index]))
 
     def most_saved(self) -> Savings:
@@ -51,16 +50,14 @@ class SharedInput(Factored):
         vectors = torch.linalg.eigh(self._gram(observed)).eigenvectors[None, :, -rank:]
         factor, projection = first.whitening.undo(1, vectors.to(widened(first.dense.weight)))
         features = sample_rows(first.dense, first.inputs, rank) @ factor
-        layers = {}
+        layers: dict[str, Any] = {}
         for name, record in records.items():
             dense, outputs = record.dense, sample_rows(record.dense, record.outputs, rank)
-            core, bias, _ = refit(
-                features, outputs, widened(dense.weight) @ projection.mT, dense.bias
-            )
+            core, bias, *_ = refit(record, features, outputs, widened(dense.weight) @ projection.mT)
             layout = TuckerLayout.full(dense.weight.shape).with_rank((len(dense.weight), rank))
-            layers[name] = layer = build_layer(dense, layout, core, {1: factor})
-            if layer.bias is not None:
-                layer.bias.copy_(bias)
+            layers[name] = build_layer(dense, layout, core, {1: factor})
+            if bias is not None:
+                layers[name].bias.copy_(bias)
         fits = {name: measured(layer, records[name]) for name, layer in layers.items()}
         share_input([*layers.values()])
         return fits
@@ -70,18 +67,16 @@ class SharedInput(Factored):
         rows, columns = sum(len(x.weight) for x in self.layers.values()), dense.in_features
         ranks = matrix_ranks(rows, columns, self.aligned)
         savings = self._savings(TuckerLayout.full((rows, columns)), ranks, {name: dense})
-        offered = savings.fast & (not any(self.usage[name].read for name in self.layers))
+        offered = savings.fast & (not any(self.usage[name].fetched for name in self.layers))
         return ranks[offered, 0], savings.at(offered)
 
     def _gram(self, observed: Mapping[str, Whitening]) -> Tensor:
         """Σ ZᵀZ̄ over the whitened weights Z, whose input moments are the first layer's."""
         inward = next(iter(observed.values())).moments[1]
-        known = all(whitening.scale for whitening in observed.values())
+        scales = scales_of(observed)[0]
         total: Any = 0
         for name, whitening in observed.items():
             both = Whitening(whitening.moments | {1: inward})
             gram = gram_of(both.apply(widened(self.layers[name].weight)[None]))[0]
-            total += gram.to(torch.promote_types(gram.dtype, torch.float64)) * (
-                whitening.scale if known else 1
-            )
+            total += doubled(gram) * scales[name]
         return total

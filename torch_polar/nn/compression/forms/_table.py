@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ....linalg import polar
+from ....linalg._precision import doubled
 from ...layers import TuckerLayout, tie, widened
 from .._knobs import K
 from ._factored import Factored, Fit, matrix_ranks, tail_shares
@@ -18,7 +19,7 @@ from ._fit import build_layer, fit_layer
 from ._form import Options, Savings
 from ._record import Record, energy, full_layout, relative_error
 from ._tucker import extra_parameters
-from ._whitening import Whitening, gram_of
+from ._whitening import Whitening, gram_of, scales_of
 
 _SLAB_ENTRIES = 2**22
 
@@ -39,7 +40,7 @@ class Table(Factored):
         return next(iter(self.layers.values()))
 
     def options(self, observed: Mapping[str, Whitening]) -> Options:
-        whitening = self._joined([x for x in observed.values() if x.moments])
+        whitening = self._joined({name: x for name, x in observed.items() if x.moments})
         tails, total = tail_shares(self._gram(whitening))
         ranks, savings = self._offer()
         layout = full_layout(self.dense)
@@ -75,41 +76,42 @@ class Table(Factored):
         return max(_SLAB_ENTRIES // self.dense.weight.shape[1], 1)
 
     def _offer(self) -> tuple[Tensor, Savings]:
-        ranks = matrix_ranks(*self.dense.weight.shape, self.aligned)
+        rows, columns = self.dense.weight.shape
+        ranks = matrix_ranks(rows, columns, self.aligned)
         extra = extra_parameters(self.dense) if len(self.layers) == 1 else 0
         savings = self._savings(full_layout(self.dense), ranks, self.layers, extra)
         return ranks[savings.parameters > 0], savings.at(savings.parameters > 0)
 
-    def _joined(self, uses: list[Whitening]) -> Whitening:
+    def _joined(self, uses: Mapping[str, Whitening]) -> Whitening:
         """One Kronecker product for the sum of those of each use, weighted by what each costs."""
         if len(uses) < 2:
-            return uses[0] if uses else Whitening({})
-        known = all(use.scale for use in uses)
-        scales = [use.scale if known and use.scale else 1.0 for use in uses]
-        costs = [
-            sum(map(energy, self._slabs(use))) * scale
-            for use, scale in zip(uses, scales, strict=True)
-        ]
-        rows, columns = self.dense.weight.shape
-        whole = torch.arange(columns)[None]
-        moments: dict[int, Any] = {0: 0, 1: 0}
-        for use, scale, cost in zip(uses, scales, costs, strict=True):
-            weights = use.matrix(0, torch.arange(rows)[:, None]).real.to(self.dense.weight.device)
-            moments[0] += weights[None] * (cost / sum(costs) if sum(costs) else 1)
-            moments[1] += use.matrix(1, whole)[None].to(weights.device) * (scale / sum(scales))
-        return Whitening(moments, sum(scales) if known else None)
+            return next(iter(uses.values()), Whitening({}))
+        scales, known = scales_of(uses)
+        costs = {name: scales[name] * sum(map(energy, self._slabs(x))) for name, x in uses.items()}
+        scale, cost = sum(scales.values()), sum(costs.values()) or 1
+        whole = torch.arange(self.dense.weight.shape[1])[None]
+        rows: Any = sum(self._row_weights(x) * (costs[name] / cost) for name, x in uses.items())
+        columns: Any = sum(
+            x.matrix(1, whole).to(rows.device) * (scales[name] / scale) for name, x in uses.items()
+        )
+        moments = {0: rows[None, :, None, None] + 1e-30, 1: columns[None]}
+        return Whitening(moments, scale if known else None)
+
+    def _row_weights(self, whitening: Whitening) -> Tensor:
+        """Only the weight of each row counts, and not how rows go together."""
+        weights = whitening.matrix(0, torch.arange(len(self.dense.weight))[:, None])
+        return weights.real.flatten().to(self.dense.weight.device)
 
     def _slabs(self, whitening: Whitening) -> Iterator[Tensor]:
-        """The whitened table. Only the weight of each row counts, not how rows go together."""
+        """The whitened table."""
         weight, columns = self.dense.weight, whitening.without(0)
-        scales = whitening.matrix(0, torch.arange(len(weight))[:, None]).real[:, 0].sqrt()
+        scales = self._row_weights(whitening).sqrt()
         for slab, scale in zip(*(x.split(self._slab_rows) for x in (weight, scales)), strict=True):
             whitened = columns.apply(widened(slab)[None])[0]
-            yield whitened * scale.to(whitened)
+            yield whitened * scale[:, None].to(whitened)
 
     def _gram(self, whitening: Whitening) -> Tensor:
-        dtype = torch.complex128 if self.dense.weight.is_complex() else torch.float64
-        grams = (gram_of(slab[None])[0].to(dtype) for slab in self._slabs(whitening))
+        grams = (doubled(gram_of(slab[None])[0]) for slab in self._slabs(whitening))
         return sum(grams, next(grams))
 
     def _truncated(self, rank: int, whitening: Whitening) -> tuple[Tensor, dict[int, Tensor]]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ....linalg._precision import doubled
 from ...layers import TuckerLayout
@@ -104,6 +104,8 @@ class Tucker(Factored):
         offered = (savings.parameters > 0) & (full | (ranks**2 <= ranks.prod(1, keepdim=True))).all(
             1
         )
+        if isinstance(self.dense, nn.Embedding):  # a lookup costs the whole core
+            offered &= ranks.prod(1) <= self.dense.embedding_dim**2
         if self.by_work:  # a kernel's factors save no work
             offered &= full[:, layout.feature_modes :].all(1) & (savings.multiply_adds > 0)
         return savings, offered

@@ -16,6 +16,8 @@ from torch import Tensor, nn
 
 from ..calibration import Step, Tape, Value
 
+Place = tuple[str, str, int]  # a module, its tensor, and an axis of that
+
 _PINNED = 0
 _COPIES = {"clone", "_to_copy", "alias", "detach", "dropout", "native_dropout"}
 _MOVES = {"_unsafe_view", "cat", "stack", "flip", "roll", "repeat", "index", "index_select"}
@@ -29,21 +31,21 @@ class Slot(NamedTuple):
     """Where the units of a mode lie in one tensor. A layer's weight is in torch's orientation.
 
     Attributes:
-        index: The entries along ``axis``, of shape ``(units, entries of each)``.
+        entries: The indices along ``axis``, of shape ``(units, entries of each)``.
         role: In attention, ``"query"``, ``"key"`` or ``"value"``.
     """
 
     module: str
     tensor: str
     axis: int
-    index: Tensor
+    entries: Tensor
     role: str = ""
 
 
 def shared_modes(
     tape: Tape, model: nn.Module, layers: Mapping[str, Any], fixed: set[str]
 ) -> tuple[list[list[Slot]], list[list[Slot]]]:
-    """The modes between layers, and those of attention heads. ``fixed`` layers keep their shapes."""
+    """The modes between layers, and those of attention heads, that touch no ``fixed`` layer."""
     flow = _Flow(model, {name: x for name, x in layers.items() if name not in fixed})
     for position, step in enumerate(tape.steps):
         flow.follow(step)
@@ -61,7 +63,7 @@ class _Flow:
     def __init__(self, model: nn.Module, layers: Mapping[str, Any]) -> None:
         self.layers = layers
         self.labels: dict[Value, Tensor] = {}
-        self.numbers: dict[tuple[str, str, int], Tensor] = {}
+        self.numbers: dict[Place, Tensor] = {}
         self.edges = [torch.zeros(2, 1, dtype=torch.long, device="cpu")]
         self.bent = [torch.zeros(1, dtype=torch.long, device="cpu")]  # not passed on linearly
         self.attention: list[dict[str, Tensor]] = []
@@ -76,6 +78,7 @@ class _Flow:
         self._vectors = {key: place for key, place in held if holders[key] == 1}
 
     def follow(self, step: Step) -> None:
+        results: list[Any] | None
         if isinstance(step.op, str):
             results = [self._layer(step)]
         else:
@@ -178,8 +181,7 @@ class _Flow:
             if not set(axes) & set(varying):
                 return [first if len(after) == len(before) else first.squeeze(axes)]
         if any(word in name for word in _WINDOWS) and len(before) == len(after):
-            if all(before[axis] == after[axis] for axis in varying):
-                return [first]
+            return [first] if all(before[axis] == after[axis] for axis in varying) else None
         return None
 
     def _elementwise(self, labels: list[Any], shapes: list[Any]) -> list[Tensor] | None:
@@ -260,7 +262,7 @@ class _Classes:
         a, b = torch.cat(flow.edges, 1).numpy()
         graph = scipy.sparse.coo_array((np.ones(len(a), bool), (a, b)), (flow.count,) * 2)
         self._class = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
-        self._places: dict[int, dict[Any, list[int]]] = defaultdict(lambda: defaultdict(list))
+        self._places: dict[int, dict[Place, list[int]]] = defaultdict(lambda: defaultdict(list))
         for place, numbers in flow.numbers.items():
             for entry, unit in enumerate(self._of(numbers)):
                 self._places[unit][place].append(entry)
@@ -285,10 +287,11 @@ class _Classes:
         return self._class[numbers.flatten().numpy()].tolist()
 
     def _slots(self, units: list[int]) -> list[Slot]:
-        return [
-            Slot(*place, torch.tensor([self._places[unit][place] for unit in units], device="cpu"))
-            for place in self._places[units[0]]
-        ]
+        slots = []
+        for place in self._places[units[0]]:
+            entries = torch.tensor([self._places[unit][place] for unit in units], device="cpu")
+            slots.append(Slot(*place, entries))
+        return slots
 
     def _is_link(self, slots: list[Slot]) -> bool:
         """Whether layers read the units, and they are all the outputs of those that make them.
@@ -301,13 +304,13 @@ class _Classes:
             for s in weights
             if s.axis == 0 and getattr(self._flow.layers[s.module], "groups", 1) == 1
         ]
-        whole = all(s.index.numel() == len(self._flow.layers[s.module].weight) for s in rows)
-        return whole and len(rows) > 0 and any(s.axis for s in weights) and len(slots[0].index) > 1
+        whole = all(s.entries.numel() == len(self._flow.layers[s.module].weight) for s in rows)
+        return whole and len(rows) > 0 and any(s.axis for s in weights) and len(slots[0].entries) > 1
 
     def _attention(
         self, found: dict[str, Tensor], bent: set[int], uses: Counter[int]
     ) -> Iterator[Slot]:
-        """Its slots, if linear layers feed it and one reads it with nothing but scalings between."""
+        """Its slots, if linear layers feed it and one reads it, with only scalings between."""
         if len(found) < 3 or found["value"].shape != found["key"].shape:
             return
         slots = []
@@ -318,9 +321,9 @@ class _Classes:
             if len({tuple((p, len(x)) for p, x in self._places[u].items()) for u in units}) > 1:
                 return
             mine = self._slots(units)
-            axes = sorted(s.axis for s in mine if s.tensor == "weight" and s.index.shape[1] == 1)
+            axes = sorted(s.axis for s in mine if s.tensor == "weight" and s.entries.shape[1] == 1)
             linear = all(isinstance(self._flow.layers.get(s.module), nn.Linear) for s in mine)
             if not linear or axes != ([0, 1] if role == "value" else [0]):
                 return
-            slots += [s._replace(index=s.index.view(labels.mT.shape), role=role) for s in mine]
+            slots += [s._replace(entries=s.entries.view(labels.mT.shape), role=role) for s in mine]
         yield from slots

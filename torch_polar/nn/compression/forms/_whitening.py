@@ -7,7 +7,7 @@ weighted in the same way, by how much each direction moves the model's own outpu
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,8 +19,9 @@ from ....linalg._modes import outer_square
 from ....linalg._precision import doubled
 from ...layers import TuckerLayout
 from .._knobs import K
-from ..calibration import Sensitivity, sample_rows
+from ..calibration import Sensitivity, Spread, sample_rows
 
+LONGEST_SIDE = 16384  # a layer with more outputs is a table, whose outputs are never held
 _LARGEST_MATRIX = 16384  # longer modes keep the diagonal of their moments only
 _TINY = torch.finfo(torch.float64).tiny
 
@@ -45,8 +46,12 @@ def damped(gram: Tensor, samples: float, ridge: float = 0) -> Tensor:
     diagonal = diagonal_of(gram)
     # Rounding can make a single-precision Gram matrix indefinite by about size · eps.
     rounding = 1e-6 + 2e-7 * size * diagonal
-    typical = diagonal.median().clamp_min(0.01)
-    diagonal += rounding + (0.01 * size / samples + ridge) * typical + ridge * K["own"] * diagonal
+    # A few channels of a transformer are thousands of times as strong as the rest.
+    ceiling = diagonal.quantile(0.98, -1, keepdim=True)
+    typical = diagonal.minimum(ceiling).mean(-1, keepdim=True).clamp_min(1e-6)
+    # Halfway to each channel's own energy: a weak one may be merely scaled down, or may be idle.
+    expected = typical ** (1 - K["own"]) * diagonal.clamp_min(0.01 * typical) ** K["own"]
+    diagonal += rounding + (0.01 * size / samples + ridge) * expected
     return gram
 
 
@@ -70,22 +75,28 @@ class Whitening:
         layout: TuckerLayout,
         inputs: Sequence[Tensor],
         sensitivity: Sensitivity | None,
+        spread: Spread,
     ) -> "Whitening":
         if not inputs:
             return cls({})
+        novelty, between = spread
         rows, columns = range(layout.split), range(layout.split, len(layout.shape))
         if isinstance(dense, nn.Embedding):
             moments, scale = _row_frequencies(dense, layout, inputs), 1 / dense.num_embeddings
-            moments |= _output_moments(layout, columns, sensitivity)
+            moments |= _output_moments(layout, columns, sensitivity, novelty)
         else:
-            moments, scale = _input_moments(dense, layout, inputs)
-            moments |= _output_moments(layout, rows, sensitivity)
-        return cls(moments, scale * sensitivity.scale if sensitivity else None)
+            moments, scale = _input_moments(dense, layout, inputs, novelty)
+            moments |= _output_moments(layout, rows, sensitivity, novelty)
+        if sensitivity is None:
+            return cls(moments)
+        return cls(moments, scale * sensitivity.scale * sensitivity.gain(between))
 
     @classmethod
-    def of_outputs(cls, layout: TuckerLayout, sensitivity: Sensitivity | None) -> "Whitening":
+    def of_outputs(
+        cls, layout: TuckerLayout, sensitivity: Sensitivity | None, novelty: float
+    ) -> "Whitening":
         """The weights of the output modes alone."""
-        return cls(_output_moments(layout, range(layout.split), sensitivity))
+        return cls(_output_moments(layout, range(layout.split), sensitivity, novelty))
 
     @functools.cached_property
     def roots(self) -> dict[int, Tensor]:
@@ -127,6 +138,13 @@ class Whitening:
         return orthonormal.to(factor), (stretch @ _times(root.mH, basis).mH).to(factor)
 
 
+def scales_of(whitenings: Mapping[str, Whitening]) -> tuple[dict[str, float], bool]:
+    """The scales of several layers, and whether they are known. If one is not, all count alike."""
+    scales = {name: x.scale for name, x in whitenings.items() if x.scale}
+    known = len(scales) == len(whitenings)
+    return scales if known else dict.fromkeys(whitenings, 1.0), known
+
+
 def _times(blocks: Tensor, matrices: Tensor) -> Tensor:
     """The product of block-diagonal matrices with matrices ``(groups, size, -1)``."""
     parts = matrices.unflatten(1, blocks.shape[1:3])
@@ -134,11 +152,13 @@ def _times(blocks: Tensor, matrices: Tensor) -> Tensor:
 
 
 def _input_moments(
-    dense: Any, layout: TuckerLayout, inputs: Sequence[Tensor]
+    dense: Any, layout: TuckerLayout, inputs: Sequence[Tensor], novelty: float
 ) -> tuple[dict[int, Tensor], float]:
     """The moments along each input mode, and the mean square of an input."""
     width = layout.groups * math.prod(layout.weight_shape[1:])
-    rows = sample_rows(dense, inputs, width, patches=True)
+    # Each of a kernel's taps gives a sample of the channels, so fewer patches do.
+    taps = math.prod(layout.weight_shape[2:])
+    rows = sample_rows(dense, inputs, width, patches=True, thinning=min(taps, 4))
     if absorbs_mean(dense):
         rows -= rows.mean(1, keepdim=True)
     rows = rows.unflatten(2, layout.sizes[layout.split :])
@@ -154,7 +174,7 @@ def _input_moments(
         else:
             gram = gram_of(fibres)[:, None]
         square = square or float(diagonal_of(gram).double().mean()) / fibres.shape[1]
-        ridge = K["ridge"] if mode < layout.feature_modes else 0
+        ridge = K["ridge"] + K["nov"] * novelty if mode < layout.feature_modes else 0
         moments[mode] = damped(gram, fibres.shape[1], ridge)
     return moments, square
 
@@ -164,11 +184,8 @@ def absorbs_mean(dense: Any) -> bool:
     return dense.bias is not None and len(dense.weight) <= LONGEST_SIDE
 
 
-LONGEST_SIDE = 16384
-
-
 def _output_moments(
-    layout: TuckerLayout, modes: range, sensitivity: Sensitivity | None
+    layout: TuckerLayout, modes: range, sensitivity: Sensitivity | None, novelty: float
 ) -> dict[int, Tensor]:
     if sensitivity is None:
         return {}
@@ -176,7 +193,7 @@ def _output_moments(
     if blocks.shape[2] == 1 and len(modes) == 1:
         return {modes[0]: _smoothed(blocks.real)}
     if len(modes) == 1:
-        return {modes[0]: damped(blocks, math.inf)}
+        return {modes[0]: damped(blocks, math.inf, K["gnov"] * novelty)}
     if blocks.shape[2] == 1:
         return {}
     sizes, whole, moments = [layout.sizes[m] for m in modes], torch.block_diag(*blocks[0]), {}
