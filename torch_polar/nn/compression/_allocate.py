@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from ._knobs import K
 from .forms import Form, Narrowing, Options, Savings, overlaps
 
 SLACK = 1.1  # how far above the asked ratio the result may be
+_HASTE = 0.1  # what a share of the multiply-adds is worth, against that share of the parameters
 
 Choice = Sequence[Form]  # forms that take the option of the same index, or are all left out
 
@@ -75,7 +75,7 @@ def allocate(
     typical = statistics.median([x.importance for x in options.values() if x.importance] or [1])
     savings = {form: x.savings for form, x in options.items()}
     menu = _Menu(choices, savings, {f: _cost(x, typical) for f, x in options.items()}, budget)
-    haste = K["beta"] if budget.fast and not budget.by_work and budget.multiply_adds else 0
+    haste = _HASTE if budget.fast and not budget.by_work and budget.multiply_adds else 0
     for _ in range(12):
         picks = menu.within_budget(haste * budget.parameters / max(budget.multiply_adds, 1))
         if not haste or menu.work.total(picks) > 0 or not budget.needed:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -123,12 +124,15 @@ def _fit(
     if goal.rank is not None:
         layouts = given_layouts(catalogue, goal.rank, reasons)
         decide = functools.partial(at_given_ranks, layouts=layouts)
+        before = sum(math.prod(layout.weight_shape) for layout in layouts.values())
+        factor = before / sum(layout.numel for layout in layouts.values()) if layouts else 1
     else:
         parameters, by_work = count(catalogue.model.parameters()), goal.speedup is not None
-        budget = Budget(goal.ratio or goal.speedup or 1, parameters, work, by_work, fast)
+        factor = goal.ratio or goal.speedup or 1
+        budget = Budget(factor, parameters, work, by_work, fast)
         decide = Contest.of(catalogue, goal.forms, budget, reshape).decide  # type: ignore[assignment]
     if catalogue.calibration is not None:
-        sweeps = replace(sweeps, sensitivities=catalogue.calibration.weigh(track))
+        sweeps = Sweeps(catalogue, track, catalogue.calibration.weigh(track), factor)
     plan = decide(sweeps)
     return plan, sweeps.fit(plan.factored, Cuts(plan.cuts))
 

@@ -8,7 +8,6 @@ from typing import Any
 from torch import Tensor
 
 from ._catalogue import Catalogue
-from ._knobs import K
 from .calibration import Call, Sensitivity, Stream, Track, as_function
 from .forms import (
     Cuts,
@@ -22,14 +21,24 @@ from .forms import (
     fit_narrowed,
 )
 
+# Of the error in a residual stream, for each layer that adds to it. Aiming at all of it overfits.
+_DRIFT_UNDONE = 0.5
+# A model that shrinks by more than this has less and less to spare for data that it has not seen.
+_ROOMY = 2
+
 
 @dataclass(frozen=True)
 class Sweeps:
-    """Each sweep takes the layers in the order that they run, and holds one layer's records."""
+    """Each sweep takes the layers in the order that they run, and holds one layer's records.
+
+    Attributes:
+        factor: By about how much the layers are to shrink.
+    """
 
     catalogue: Catalogue
     track: Track
     sensitivities: dict[str, Sensitivity] = field(default_factory=dict)
+    factor: float = 1.0
 
     def survey(self, forms: Sequence[Form]) -> dict[Form, Options]:
         readers = defaultdict(list)
@@ -114,6 +123,7 @@ class Sweeps:
             [call.output for call in flat if call.output is not None],
             [call[:2] for batch in originals for call in batch if call.input.numel()],
             self.sensitivities.get(name),
+            min(_ROOMY / self.factor, 1) ** 2,
         )
 
     def _lessons(
@@ -134,10 +144,10 @@ class Sweeps:
 
 
 def _target(was: Call, now: Call) -> Any:
-    """The output that would bring the sum with the residual back to what it was."""
+    """The output that brings its sum with the residual back towards what it was."""
     if was.output is None or was.residual is None or now.residual is None:
         return was.output
-    return was.output + K["drift"] * (was.residual - now.residual)
+    return was.output + _DRIFT_UNDONE * (was.residual - now.residual)
 
 
 def _smallest_within(

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from ...layers import widened
-from .._knobs import K
 from ._signals import by_sample, sample_rows
 from ._stream import as_function
 from ._tape import Replay, Tape, Value
@@ -64,7 +63,7 @@ class Sensitivity:
         G treats positions as independent, but before a global pooling their errors add up.
         """
         total = self.scale * self._blocks.shape[:3].numel()
-        return 1 + K["coh"] * between * (self._summed_squares / total - 1)
+        return 1 + between * (self._summed_squares / total - 1)
 
     @property
     def usable(self) -> bool:
@@ -166,7 +165,7 @@ def _noise(tape: Tape, value: Value, y: Tensor, generator: torch.Generator) -> T
     noise = torch.randn(y.shape, generator=generator, dtype=y.dtype, device="cpu").to(y.device)
     if tape.has_logits:
         # Half of the probability is spread evenly, for the classes that other data will have.
-        root = y.softmax(-1).mul_(1 - K["smooth"]).add_(K["smooth"] / y.shape[-1]).sqrt_()
+        root = y.softmax(-1).add_(1 / y.shape[-1]).div_(2).sqrt_()
         noise.mul_(root)
         noise.addcmul_(root.square_(), noise.sum(-1, keepdim=True), value=-1)
     mask = tape.batch.mask(value.side)

@@ -12,7 +12,7 @@ from ._signals import by_sample
 
 _CHANNELS, _ROWS = 256, 8192
 _POWER_STEPS = 12
-_MOST_NOVELTY = 10.0
+_LEAST_NOVELTY, _MOST_NOVELTY = 0.005, 3.0
 
 
 class Spread(NamedTuple):
@@ -47,7 +47,7 @@ def spread_of(dense: Any, inputs: Sequence[Tensor]) -> Spread:
 
 
 def _novelty(rows: Tensor, means: Tensor, lengths: Tensor) -> float:
-    """The shrinkage of Ledoit and Wolf (2004), with two clusters of samples as the observations.
+    """It grows as the moments of two clusters of the samples disagree.
 
     Samples that are held out at random look like the rest, and show no overfitting. Clusters do:
     after five photographs, their moments agree in a network's first layers and not in its last.
@@ -57,8 +57,6 @@ def _novelty(rows: Tensor, means: Tensor, lengths: Tensor) -> float:
         direction = torch.nn.functional.normalize(means.mH @ (means @ direction), dim=0)
     ranks = (means @ direction).real.argsort().argsort()
     first = (2 * ranks < len(means)).repeat_interleave(lengths)
-    # About the common mean, they would agree on the very direction in which they differ.
-    parts = (part - part.mean(0) for part in (rows[first], rows[~first]))
-    a, b = (part.mH @ part for part in parts)
+    a, b = (part.mH @ part for part in (rows[first], rows[~first]))
     cosine = float((a * b.conj()).real.sum() / (a.norm() * b.norm()).clamp_min(1e-30))
-    return min(max(1 - cosine, 0) / max(2 * cosine, 1e-3), _MOST_NOVELTY)
+    return min(max((1 - cosine**2) / max(2 * cosine, 1e-3), _LEAST_NOVELTY), _MOST_NOVELTY)

@@ -77,7 +77,7 @@ def _try(
             for m in modes
         ]
         error, tolerance = trial.error(sized), trial.tolerance
-        if error < math.inf and any(slot.role for mode in modes for slot in mode.slots):
+        if error < math.inf and any(slot.role == "query" for mode in modes for slot in mode.slots):
             rescaled = [replace(mode, rescales=True) for mode in sized]
             if (other := _Trial(cuts(rescaled), calibration).error(rescaled)) < error:
                 error, sized = other, rescaled

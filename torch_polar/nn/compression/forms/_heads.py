@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ....linalg import polar
 from ...layers import widened
-from .._knobs import K
 from ._form import Options
 from ._narrow import Cut, Narrowing
 from ._units import Slot
@@ -39,7 +38,7 @@ class Heads(Narrowing):
         return Options(
             self.most_saved(),
             (total - kept[widths - 1]) / (total or 1),
-            total * K["heads"] if known else None,
+            total if known else None,
             lambda index: self._cut(balanced, int(widths[index])),
         )
 

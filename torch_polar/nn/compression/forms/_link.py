@@ -15,11 +15,13 @@ from torch import Tensor
 from ...layers import widened
 from ._form import Options
 from ._narrow import Cut, Narrowing
-from ._record import energy
 from ._units import Slot
-from ._whitening import Whitening, scales_of
+from ._whitening import Whitening, energy, scales_of
 
 _ROUNDS = 32
+# No later layer can bring back what a residual stream loses, and on data unlike the calibration
+# that costs far more than a first-order estimate says.
+_STREAM_CAUTION = 4
 _WIDEST = 16384  # beyond this, units are ranked without regard to one another
 
 
@@ -41,10 +43,11 @@ class Link(Narrowing):
         order, costs = elimination(readers)
         lost = costs.cumsum(0)
         total, counts = float(lost[-1]), self.width - self.widths
+        caution = _STREAM_CAUTION if self.slots[0].role == "stream" else 1
         return Options(
             self.most_saved(),
             lost[counts - 1] / (total or 1),
-            total if known else None,
+            caution * total if known else None,
             lambda index: Cut(self, order[: int(counts[index])]),
         )
 

@@ -6,12 +6,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from ...layers import TuckerLayout, widened
 from ..calibration import Sensitivity, Spread, spread_of
-from ._whitening import Whitening
+from ._whitening import Whitening, energy
 
 
 def full_layout(dense: Any, shape: Any = None) -> TuckerLayout:
@@ -27,6 +26,7 @@ class Record:
         inputs: What it receives, once the layers before it are compressed.
         outputs: What it should make of those.
         originals: Its inputs and outputs in the original model, held-out samples included.
+        caution: How much of the ridge for unseen data to use, from 0 to 1.
     """
 
     dense: Any
@@ -34,6 +34,7 @@ class Record:
     outputs: list[Tensor] = field(default_factory=list)
     originals: list[tuple[Tensor, Any]] = field(default_factory=list)
     sensitivity: Sensitivity | None = None
+    caution: float = 1.0
 
     @functools.cached_property
     def whitening(self) -> Whitening:
@@ -42,8 +43,10 @@ class Record:
 
     @functools.cached_property
     def spread(self) -> Spread:
-        lookup = isinstance(self.dense, nn.Embedding)
-        return Spread() if lookup or not self.inputs else spread_of(self.dense, self.inputs)
+        if isinstance(self.dense, nn.Embedding) or not self.inputs:
+            return Spread()
+        novelty, between = spread_of(self.dense, self.inputs)
+        return Spread(self.caution * novelty, between)
 
     def whitening_for(self, layout: TuckerLayout) -> Whitening:
         return Whitening.of(self.dense, layout, self.inputs, self.sensitivity, self.spread)
@@ -57,11 +60,3 @@ def relative_error(pairs: Iterable[tuple[Tensor, Tensor]]) -> float:
         missed += energy(widened(found) - exact)
         total += energy(exact)
     return math.sqrt(missed / total) if total else float(missed > 0)
-
-
-def energy(x: Tensor) -> float:
-    """The squared norm, at any scale."""
-    quick = float(torch.linalg.vector_norm(x, dim=-1).double().square().sum())
-    if 1e-20 < quick < math.inf:
-        return quick
-    return float(x.abs().double().square().sum())

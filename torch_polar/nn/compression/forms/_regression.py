@@ -6,9 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._knobs import K
-from ._record import Record, energy
-from ._whitening import damped, diagonal_of, gram_of
+from ._record import Record
+from ._whitening import damped, diagonal_of, energy, gram_of
 
 
 class Regression(NamedTuple):
@@ -33,8 +32,7 @@ def refit(record: Record, features: Tensor, outputs: Tensor, prior: Tensor) -> R
         features, outputs = features - means[0], outputs - means[1]
     gram, residual = gram_of(features), outputs - features @ prior.mT
     moments = residual.mT @ features.conj()
-    ridge = K["fit_ridge"] + K["fit_nov"] * record.spread.novelty
-    root = torch.linalg.cholesky(damped(gram, features.shape[1], ridge)).to(gram)
+    root = torch.linalg.cholesky(damped(gram, features.shape[1], record.spread.novelty)).to(gram)
     scale = float(diagonal_of(gram).mean()) or math.inf
     change = torch.cholesky_solve(moments.mH / scale, root).mH
     gained = float(((2 * moments - change @ gram) * change.conj()).real.double().sum())

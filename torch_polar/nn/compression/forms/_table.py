@@ -13,13 +13,12 @@ from torch import Tensor
 from ....linalg import polar
 from ....linalg._precision import doubled
 from ...layers import TuckerLayout, tie, widened
-from .._knobs import K
 from ._factored import Factored, Fit, matrix_ranks, tail_shares
 from ._fit import build_layer, fit_layer
 from ._form import Options, Savings
-from ._record import Record, energy, full_layout, relative_error
+from ._record import Record, full_layout, relative_error
 from ._tucker import extra_parameters
-from ._whitening import Whitening, gram_of, scales_of
+from ._whitening import Whitening, energy, gram_of, scales_of
 
 _SLAB_ENTRIES = 2**22
 
@@ -47,7 +46,7 @@ class Table(Factored):
         return Options(
             savings,
             tails[ranks[:, 0] - 1],
-            whitening.scale and whitening.scale * total * K["table"],
+            whitening.scale and whitening.scale * total,
             lambda index: TablePlan(layout.with_rank(ranks[index].tolist()), whitening),
         )
 

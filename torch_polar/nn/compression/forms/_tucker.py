@@ -10,16 +10,14 @@ from torch import Tensor, nn
 
 from ....linalg._precision import doubled
 from ...layers import TuckerLayout
-from .._knobs import K
 from ._factored import Factored, Fit, step_for
 from ._fit import fit_layer, fitted_stack, measured
 from ._form import Options, Savings
 from ._record import Record, full_layout
-from ._whitening import gram_of
+from ._whitening import SHORTEST_AXIS, gram_of
 
 _GRID_POINTS = 200_000
 _SIZE_STEP = 1.005  # of the options this close in size, only the best is kept
-_SHORTEST_AXIS = 8  # a kernel axis that is shorter saves little, and no arithmetic, if factored
 _SHORTEST_SIDE = 64  # of a matrix that is reshaped
 _RESHAPE_HANDICAP = 1.2  # more modes run slower, so they must fit clearly better
 
@@ -59,7 +57,7 @@ class Tucker(Factored):
             if number:
                 errors = (errors * _RESHAPE_HANDICAP).clamp_max(1)
             elif whitening.scale is not None:
-                importance = whitening.scale * total * K["tucker"]
+                importance = whitening.scale * total
             savings, offered = self._offer(layout, ranks)
             best = offered.nonzero()[:, 0]
             best = best[self._best(savings.at(best), errors[best])]
@@ -125,7 +123,7 @@ class Tucker(Factored):
 def _free_modes(layout: TuckerLayout) -> list[int]:
     """The modes that may get a factor. A matrix needs only one."""
     sizes = layout.sizes[: 1 if len(layout.sizes) == 2 else None]
-    shortest = (2 if mode < layout.feature_modes else _SHORTEST_AXIS for mode in range(len(sizes)))
+    shortest = (2 if mode < layout.feature_modes else SHORTEST_AXIS for mode in range(len(sizes)))
     return [mode for mode, least in enumerate(shortest) if sizes[mode] >= least]
 
 

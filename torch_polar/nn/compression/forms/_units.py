@@ -32,7 +32,8 @@ class Slot(NamedTuple):
 
     Attributes:
         entries: The indices along ``axis``, of shape ``(units, entries of each)``.
-        role: In attention, ``"query"``, ``"key"`` or ``"value"``.
+        role: ``"stream"`` if the units are summed, as residuals are. In attention, ``"query"``,
+            ``"key"`` or ``"value"``.
     """
 
     module: str
@@ -66,6 +67,7 @@ class _Flow:
         self.numbers: dict[Place, Tensor] = {}
         self.edges = [torch.zeros(2, 1, dtype=torch.long, device="cpu")]
         self.bent = [torch.zeros(1, dtype=torch.long, device="cpu")]  # not passed on linearly
+        self.summed = self.bent.copy()
         self.attention: list[dict[str, Tensor]] = []
         self.count = 1
         held = [
@@ -155,6 +157,8 @@ class _Flow:
             return [None]
         if name != "mul" or any(x.shape.numel() > 1 for x in step.operands[1:]):
             self.bent += [x.flatten() for x in labels if x is not None]
+        if name == "add" and sum(x in self.labels for x in step.operands) > 1:
+            self.summed.append(first.flatten())
         if "batch_norm" in name:
             shape = (-1, *[1] * (len(step.operands[0].shape) - 2))
             shapes = [
@@ -267,6 +271,7 @@ class _Classes:
             for entry, unit in enumerate(self._of(numbers)):
                 self._places[unit][place].append(entry)
         self._places.pop(self._class[_PINNED], None)
+        self._summed = set(self._of(torch.cat(flow.summed)))
 
     def modes(self) -> tuple[list[list[Slot]], list[list[Slot]]]:
         flow = self._flow
@@ -287,10 +292,10 @@ class _Classes:
         return self._class[numbers.flatten().numpy()].tolist()
 
     def _slots(self, units: list[int]) -> list[Slot]:
-        slots = []
+        slots, role = [], "stream" if units[0] in self._summed else ""
         for place in self._places[units[0]]:
             entries = torch.tensor([self._places[unit][place] for unit in units], device="cpu")
-            slots.append(Slot(*place, entries))
+            slots.append(Slot(*place, entries, role))
         return slots
 
     def _is_link(self, slots: list[Slot]) -> bool:
@@ -305,7 +310,9 @@ class _Classes:
             if s.axis == 0 and getattr(self._flow.layers[s.module], "groups", 1) == 1
         ]
         whole = all(s.entries.numel() == len(self._flow.layers[s.module].weight) for s in rows)
-        return whole and len(rows) > 0 and any(s.axis for s in weights) and len(slots[0].entries) > 1
+        return (
+            whole and len(rows) > 0 and any(s.axis for s in weights) and len(slots[0].entries) > 1
+        )
 
     def _attention(
         self, found: dict[str, Tensor], bent: set[int], uses: Counter[int]

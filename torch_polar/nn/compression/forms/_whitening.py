@@ -17,11 +17,11 @@ from torch import Tensor, nn
 from ....linalg import polar
 from ....linalg._modes import outer_square
 from ....linalg._precision import doubled
-from ...layers import TuckerLayout
-from .._knobs import K
+from ...layers import TuckerLayout, widened
 from ..calibration import Sensitivity, Spread, sample_rows
 
 LONGEST_SIDE = 16384  # a layer with more outputs is a table, whose outputs are never held
+SHORTEST_AXIS = 8  # a kernel axis that is shorter saves little, and no arithmetic, if factored
 _LARGEST_MATRIX = 16384  # longer modes keep the diagonal of their moments only
 _TINY = torch.finfo(torch.float64).tiny
 
@@ -29,6 +29,14 @@ _TINY = torch.finfo(torch.float64).tiny
 def gram_of(rows: Tensor) -> Tensor:
     """Σ x xᴴ over each group's rows x."""
     return outer_square(rows.mT)
+
+
+def energy(x: Tensor) -> float:
+    """The squared norm, at any scale."""
+    quick = float(torch.linalg.vector_norm(x.flatten(x.dim() // 2), dim=-1).double().square().sum())
+    if 1e-20 < quick < math.inf:
+        return quick
+    return float(x.abs().double().square().sum())
 
 
 def diagonal_of(blocks: Tensor) -> Tensor:
@@ -49,9 +57,7 @@ def damped(gram: Tensor, samples: float, ridge: float = 0) -> Tensor:
     # A few channels of a transformer are thousands of times as strong as the rest.
     ceiling = diagonal.quantile(0.98, -1, keepdim=True)
     typical = diagonal.minimum(ceiling).mean(-1, keepdim=True).clamp_min(1e-6)
-    # Halfway to each channel's own energy: a weak one may be merely scaled down, or may be idle.
-    expected = typical ** (1 - K["own"]) * diagonal.clamp_min(0.01 * typical) ** K["own"]
-    diagonal += rounding + (0.01 * size / samples + ridge) * expected
+    diagonal += rounding + (0.01 * size / samples + ridge) * typical
     return gram
 
 
@@ -162,20 +168,25 @@ def _input_moments(
     if absorbs_mean(dense):
         rows -= rows.mean(1, keepdim=True)
     rows = rows.unflatten(2, layout.sizes[layout.split :])
-    moments, square = {}, 0.0
+    grams, moments, square = {}, {}, 0.0
     for axis, mode in enumerate(range(layout.split, len(layout.shape)), start=2):
         if axis > 2 and layout.sizes[mode] == 1:
             continue
-        # The few moments of a kernel axis need few samples.
-        some = rows if mode < layout.feature_modes else rows[:, :: max(rows.numel() >> 21, 1)]
+        # The few moments of a kernel axis need only some of the channels.
+        some = rows if mode < layout.feature_modes else rows[:, :, :: max(rows.numel() >> 22, 1)]
         fibres = some.movedim(axis, -1).flatten(1, -2)
         if layout.sizes[mode] > _LARGEST_MATRIX:
             gram = torch.linalg.vector_norm(fibres, dim=1).square()[..., None, None]
         else:
             gram = gram_of(fibres)[:, None]
         square = square or float(diagonal_of(gram).double().mean()) / fibres.shape[1]
-        ridge = K["ridge"] + K["nov"] * novelty if mode < layout.feature_modes else 0
-        moments[mode] = damped(gram, fibres.shape[1], ridge)
+        factored = mode < layout.feature_modes or layout.sizes[mode] >= SHORTEST_AXIS
+        grams[mode], moments[mode] = gram, damped(gram, fibres.shape[1], novelty * factored)
+    if taps > 1:  # channels and taps are not independent, so the scale is measured
+        stack = layout.stack(widened(dense.weight))
+        outputs = rows[:, :: math.ceil(rows.shape[1] / 1024)].flatten(2) @ stack.flatten(2).mT
+        plain = Whitening({mode: damped(gram, math.inf) for mode, gram in grams.items()})
+        square = energy(outputs) / outputs.shape[1] / (energy(plain.apply(stack)) or 1)
     return moments, square
 
 
@@ -193,7 +204,7 @@ def _output_moments(
     if blocks.shape[2] == 1 and len(modes) == 1:
         return {modes[0]: _smoothed(blocks.real)}
     if len(modes) == 1:
-        return {modes[0]: damped(blocks, math.inf, K["gnov"] * novelty)}
+        return {modes[0]: damped(blocks, math.inf, novelty)}
     if blocks.shape[2] == 1:
         return {}
     sizes, whole, moments = [layout.sizes[m] for m in modes], torch.block_diag(*blocks[0]), {}
@@ -222,4 +233,4 @@ def _row_frequencies(
 def _smoothed(weights: Tensor) -> Tensor:
     """Most of a vocabulary is missing from a few batches, and must not be given up."""
     weights = doubled(weights)
-    return weights / weights.mean().clamp_min(_TINY) + K["rows"]
+    return weights / weights.mean().clamp_min(_TINY) + 0.25
