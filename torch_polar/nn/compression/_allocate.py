@@ -14,7 +14,9 @@ from torch.nn.utils.rnn import pad_sequence
 from .forms import Form, Narrowing, Options, Savings, overlaps
 
 SLACK = 1.1  # how far above the asked ratio the result may be
-_HASTE = 0.1  # what a share of the multiply-adds is worth, against that share of the parameters
+_WORK_WEIGHT = (
+    0.1  # what a share of the multiply-adds is worth, against that share of the parameters
+)
 
 Choice = Sequence[Form]  # forms that take the option of the same index, or are all left out
 
@@ -75,12 +77,12 @@ def allocate(
     typical = statistics.median([x.importance for x in options.values() if x.importance] or [1])
     savings = {form: x.savings for form, x in options.items()}
     menu = _Menu(choices, savings, {f: _cost(x, typical) for f, x in options.items()}, budget)
-    haste = _HASTE if budget.fast and not budget.by_work and budget.multiply_adds else 0
+    work_price = _WORK_WEIGHT if budget.fast and not budget.by_work and budget.multiply_adds else 0
     for _ in range(12):
-        picks = menu.within_budget(haste * budget.parameters / max(budget.multiply_adds, 1))
-        if not haste or menu.work.total(picks) > 0 or not budget.needed:
+        picks = menu.within_budget(work_price * budget.parameters / max(budget.multiply_adds, 1))
+        if not work_price or menu.work.total(picks) > 0 or not budget.needed:
             break
-        haste *= 2  # a smaller table alone would only add work
+        work_price *= 2  # a smaller table alone would only add work
     chosen = zip(choices, picks.flatten().tolist(), strict=True)
     return Allocation(
         {form: pick - 1 for choice, pick in chosen for form in choice if pick},
@@ -144,27 +146,27 @@ class _Menu:
         self.saved, self.work = ledgers[budget.by_work], ledgers[1]
         self._rivals = _rivals(choices)
 
-    def within_budget(self, haste: float) -> Tensor:
-        """The picks, where a multiply-add that is saved is worth ``haste`` times a parameter."""
+    def within_budget(self, work_price: float) -> Tensor:
+        """The picks, where saving a multiply-add is worth ``work_price`` parameters."""
         low, high = -70.0, 25.0  # logarithms of the price
         picks = self.at_price(math.inf, 0)
         for _ in range(24):
             middle = (low + high) / 2
-            trial = self.at_price(math.exp(middle), haste)
+            trial = self.at_price(math.exp(middle), work_price)
             if self.saved.total(trial) >= self._budget.needed:
                 picks, high = trial, middle
             else:
                 low = middle
         removed = self.work.units.gather(1, picks)
-        self._spend_rest(picks, self.cost - math.exp(high) * haste * self.work.beside(removed))
+        self._spend_rest(picks, self.cost - math.exp(high) * work_price * self.work.beside(removed))
         return picks
 
-    def at_price(self, price: float, haste: float) -> Tensor:
+    def at_price(self, price: float, work_price: float) -> Tensor:
         """Each row's best option if savings earn this price, among rows that do not clash."""
         cost = self.cost.where(self.cost.isinf(), self.cost / price)
         removed = torch.zeros_like(cost[:, :1])
         for turn in range(4 if self.saved.overlap.any() else 1):
-            earned = self.saved.beside(removed) + haste * self.work.beside(removed)
+            earned = self.saved.beside(removed) + work_price * self.work.beside(removed)
             gains, picks = (earned - cost).max(1, keepdim=True)
             chosen = _best_without_rivals(gains.flatten().tolist(), self._rivals)
             picks *= torch.tensor([row in chosen for row in range(len(picks))], device="cpu")[

@@ -21,10 +21,8 @@ from .forms import (
     fit_narrowed,
 )
 
-# Of the error in a residual stream, for each layer that adds to it. Aiming at all of it overfits.
-_DRIFT_UNDONE = 0.5
 # A model that shrinks by more than this has less and less to spare for data that it has not seen.
-_ROOMY = 2
+_MODEST_FACTOR = 2
 
 
 @dataclass(frozen=True)
@@ -69,13 +67,13 @@ class Sweeps:
                 continue
             if form := form_of.get(name):
                 members = [] if isinstance(form, Table) else list(form.layers)
-                new = form.fit(plans[form], dict(self._lessons(members, dense, compressed)))
+                new = form.fit(plans[form], dict(self._fitting_records(members, dense, compressed)))
                 fits |= new
                 compressed.layers |= {member: as_function(x.layer) for member, x in new.items()}
             else:
                 record = Record(layers[name])
                 if not cuts.kept(name, "weight", 1, layers[name].weight).all():
-                    ((_, record),) = self._lessons([name], dense, compressed)
+                    ((_, record),) = self._fitting_records([name], dense, compressed)
                 module = self.catalogue.model.get_submodule(name)
                 fits[name] = fit_narrowed(name, module, record, cuts)
                 if getattr(layers[name], "groups", 1) == 1:  # a depthwise layer's units stay apart
@@ -123,10 +121,10 @@ class Sweeps:
             [call.output for call in flat if call.output is not None],
             [call[:2] for batch in originals for call in batch if call.input.numel()],
             self.sensitivities.get(name),
-            min(_ROOMY / self.factor, 1) ** 2,
+            min(_MODEST_FACTOR / self.factor, 1) ** 2,
         )
 
-    def _lessons(
+    def _fitting_records(
         self, names: Sequence[str], dense: Stream, compressed: Stream
     ) -> Iterator[tuple[str, Record]]:
         """For layers with one input: what they now receive, and the outputs that undo its error."""
@@ -144,10 +142,10 @@ class Sweeps:
 
 
 def _target(was: Call, now: Call) -> Any:
-    """The output that brings its sum with the residual back towards what it was."""
+    """The output that brings its sum with the residual back to what it was."""
     if was.output is None or was.residual is None or now.residual is None:
         return was.output
-    return was.output + _DRIFT_UNDONE * (was.residual - now.residual)
+    return was.output + (was.residual - now.residual)
 
 
 def _smallest_within(

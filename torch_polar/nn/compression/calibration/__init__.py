@@ -2,11 +2,12 @@
 
 from ._batches import Batch, read_batches
 from ._calibration import Calibration, Track, twin_of
+from ._recording import address_of
 from ._sensitivity import Sensitivity
 from ._signals import sample_rows
 from ._spread import Spread, spread_of
 from ._stream import Call, Stream, as_function
-from ._tape import Replay, Step, Tape, Value, address_of
+from ._tape import Replay, Step, Tape, Value
 
 __all__ = [
     "Batch",

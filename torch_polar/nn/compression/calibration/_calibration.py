@@ -13,9 +13,10 @@ from torch import Tensor, nn
 
 from ...layers import copy_with, standard_layer, widened
 from ._batches import Batch, cut, entries_of, guessed_batches, hold_out
+from ._recording import SharedWeightWritten, record
 from ._sensitivity import Sensitivity, sensitivities
 from ._stream import call_order
-from ._tape import SharedWeightWritten, Tape, record
+from ._tape import Tape
 
 # A batch is cut so that its largest activation, and its typical one, have about so many entries.
 _LARGEST_ENTRIES, _TYPICAL_ENTRIES = 2**25, 2**21
