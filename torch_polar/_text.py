@@ -1,5 +1,6 @@
 """Names, shapes and sizes as they are shown to people."""
 
+import re
 from collections.abc import Iterable
 
 
@@ -19,3 +20,11 @@ def size_text(size: float) -> str:
             return f"{size:.3g} {unit}"
         size /= 1000
     return f"{size:.3g} TB"
+
+
+def natural_order(text: str) -> tuple[list[tuple[int, str]], str]:
+    """A sort key that puts frame2 before frame10, whatever their case."""
+    parts = re.split(r"([0-9]+)", text.casefold())
+    # By length and then digit by digit, so that a number may be of any size.
+    key = [(len(x.lstrip("0")), x.lstrip("0")) if i % 2 else (0, x) for i, x in enumerate(parts)]
+    return key, text

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 import torch_polar as tp
-from torch_polar.io import _write
+from torch_polar.io.arrays import _views
 
 OUTPUTS = ["y.npy", "y.npz", "y.mat", "y.h5", "y.pt", "y.safetensors"]
 
@@ -18,7 +18,7 @@ OUTPUTS = ["y.npy", "y.npz", "y.mat", "y.h5", "y.pt", "y.safetensors"]
     "fit", ["x.npy", "x.npy --model orthogonal-cp", "x.npy x.npy --model rank-one"]
 )
 def test_reconstruct_writes_every_format(run, cube, monkeypatch, fit):
-    monkeypatch.setattr(_write, "_SLAB_BYTES", 3000)
+    monkeypatch.setattr(_views, "_SLAB_BYTES", 3000)
     run.json(f"fit {fit} --rank 1 --dtype complex64 -o fit.npz")
     expected = tp.io.load_fit("fit.npz").to_tensor()
     for name in OUTPUTS:

@@ -232,7 +232,7 @@ def test_plot(run, cube, line):
         ("x.npy --device cuda:99", "--device cpu"),
         ("x.npy --device meta", "--device cpu"),
         ("x.npy z.npy", "12x10x8 and z.npy is 10x8"),
-        ("x.npy --mask z.npy", "shape of the data"),
+        ("z.npy --mask x.npy", "shape of the data"),
         ("x.npy --mask x.npy", "only 1 (observed) and 0"),
         ("z.npy --dtype float32", "complex64"),
         ("v.npy", "matrix or tensor"),

@@ -47,6 +47,6 @@ def test_any_text_is_a_usable_rank_or_gets_our_message(text):
 def test_modes_and_sizes():
     assert parse_modes("0, -1") == (0, -1)
     assert [parse_size(x) for x in ("512", "2kB", "1.5 G", "2MiB")] == [512, 2000, 1.5e9, 2**21]
-    for parse, text in ((parse_modes, "a"), (parse_size, "0"), (parse_size, "lots")):
+    for parse, text in ((parse_modes, "a,,b"), (parse_size, "0"), (parse_size, "lots")):
         with pytest.raises(ValueError, match=text):
             parse(text)

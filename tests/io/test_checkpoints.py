@@ -18,7 +18,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from torch_polar.io import list_tensors, read_tensor
-from torch_polar.io._read import read_state_dict
+from torch_polar.io.files import read_state_dict
 
 
 class Call:
@@ -79,9 +79,8 @@ def test_the_weights_are_told_from_the_optimizer(tmp_path):
         assert found == key
         assert_close(tensors, dict(state))
     torch.save({"net": state, "ema": state.copy()}, path)
-    with pytest.raises(ValueError, match="net, ema; choose one with --key"):
-        read_state_dict(path)
-    assert len(read_state_dict(path, "")[1]) == 2 * len(state)
+    assert len(read_state_dict(path)[1]) == 2 * len(state)
+    assert_close(read_state_dict(path, "ema")[1], dict(state))
 
 
 def test_a_shard_index(tmp_path):

@@ -9,7 +9,8 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io.matlab import MatlabObject
 
-from torch_polar.io import list_tensors, read_tensor
+from torch_polar.io import StoredTensor, read_tensor
+from torch_polar.io.files import contents
 
 # Files written by MATLAB itself, which SciPy ships for its own tests.
 SCIPY_FILES = Path(scipy.io.matlab.__file__).parent / "tests" / "data"
@@ -47,8 +48,9 @@ def test_only_scipys_broken_files_are_refused():
     refused = set()
     for path in SCIPY_FILES.glob("*.mat"):
         try:
-            for tensor in list_tensors(path).values():
-                assert tensor.read().shape == tensor.shape
+            for key, entry in contents(path).items():
+                if isinstance(entry, StoredTensor) or entry.withheld:
+                    assert read_tensor(path, key).shape == entry.shape
         except ValueError:
             refused.add(path.stem)
     assert refused == {

@@ -16,7 +16,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from torch_polar.io import _limits, list_tensors, open_tensor, read_tensor
+from torch_polar.io import list_tensors, open_tensor, read_tensor
+from torch_polar.io.arrays import _limits
 
 
 def refusal(path, key=None):
@@ -84,10 +85,10 @@ def test_mislabelled_files_are_named_for_what_they_are(write, cube):
         assert f"rename it to end in {real}" in refusal(path)
 
 
-@pytest.mark.parametrize("name", ["x.csv", "x", "x.mat", "x.npy", "x.h5"])
+@pytest.mark.parametrize("name", ["x.xyz", "x", "x.mat", "x.npy", "x.h5"])
 def test_other_formats_get_the_list_of_ours(tmp_path, name):
     (tmp_path / name).write_text("1,2\n3,4\n")
-    assert ".mat, .npy, .npz, .pt" in refusal(tmp_path / name)
+    assert ".npy, .npz, " in refusal(tmp_path / name)
 
 
 def test_pointers_folders_and_absent_files(tmp_path):

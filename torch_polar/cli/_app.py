@@ -1,16 +1,31 @@
 """The commands and their arguments. Each imports its implementation only when it runs."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
 from .. import __version__
-from ._options import CompressOptions, DType, FitOptions, Forms, Missing, Model, Sample
-from ._parse import parse_modes, parse_rank, parse_size
+from . import _arguments as shared
+from ._arguments import Command, Force, Group, Json, examples, read_options
+from ._arguments import data as _data
+from ._arguments import model as _model
+from ._arguments import output as _output
+from ._arguments import solver as _solver
+from ._options import CompressOptions, DType, FitOptions, Forms, Model, Sample
+from ._parse import (
+    parse_choice,
+    parse_error,
+    parse_missing,
+    parse_modes,
+    parse_named_ranks,
+    parse_rank,
+    parse_size,
+)
 
 app = typer.Typer(
+    cls=Group,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode="rich",
@@ -18,25 +33,9 @@ app = typer.Typer(
 )
 
 
-def _examples(*commands: str) -> str:
-    return "[bold]Examples[/bold]\n\n" + "\n".join(f"torch-polar {line}" for line in commands)
-
-
-def _panel(title: str) -> Any:
-    def option(text: str, *flags: str, **settings: Any) -> Any:
-        return Option(*flags, help=text, rich_help_panel=title, **settings)
-
-    return option
-
-
-_data, _model, _solver, _output = map(_panel, ("Data", "Model", "Solver", "Output"))
-_Force = Annotated[bool, _output("Replace files that exist.", "--force")]
-_Json = Annotated[bool, _output("Print one JSON object in place of the summary.", "--json")]
-
-
 @app.callback(
     invoke_without_command=True,
-    epilog=_examples("fit --sample indian-pines --rank 30,30,10", "info scan.mat", "fit --help"),
+    epilog=examples("fit --sample indian-pines --rank 30,30,10", "info scan.mat", "fit --help"),
 )
 def _root(
     context: typer.Context,
@@ -51,54 +50,55 @@ def _root(
 
 
 @app.command(
-    epilog=_examples(
+    cls=Command,
+    epilog=examples(
         "fit --sample indian-pines --rank 30,30,10 --plot fit.png",
         "fit scan.mat --key X --max-error 0.02 -o fit.mat",
+        "fit sst.nc --max-error 1% -o fit.npz --plot fit.png",
+        "fit 'frames/*.tif' --rank frame=10",
         "fit huge.h5 --rank 50 --memory 2GB -o fit.npz",
         "fit gaps.npy --missing nan --rank 4 --json",
         "fit moments.npy --model orthogonal-cp --symmetric --rank 3",
         "fit day1.npy day2.npy day3.npy --rank 8,8",
-    )
+    ),
 )
 def fit(
     inputs: Annotated[
         list[Path] | None,
         Argument(
-            help="A .npy, .npz, .pt, .pth, .ckpt, .safetensors, .mat or HDF5 file. Several are "
-            "fitted jointly, with shared factors.",
+            help=f"{shared.INPUT_HELP} Several are fitted jointly, with shared factors.",
             metavar="INPUT",
         ),
     ] = None,
-    sample: Annotated[Sample | None, _data("Fit a data set that ships with tensorly.")] = None,
+    sample: Annotated[
+        str | None, _data("indian-pines or kinetic, which ship with tensorly.", metavar="NAME")
+    ] = None,
     key: Annotated[
         list[str] | None, _data("The array's name. Repeat it for a joint fit.", metavar="NAME")
     ] = None,
-    mask: Annotated[
-        Path | None, _data("An array that is 1 where observed, 0 where missing.", metavar="FILE")
+    mask: shared.Mask = None,
+    mask_key: shared.MaskKey = None,
+    missing: shared.Missing = None,
+    model: Annotated[
+        str | None, _model("tucker (the default), orthogonal-cp or rank-one.", metavar="NAME")
     ] = None,
-    mask_key: Annotated[
-        str | None, _data("The mask's name, in --mask or else in INPUT.", metavar="NAME")
-    ] = None,
-    missing: Annotated[
-        Missing | None, _data("Treat these entries as missing.", case_sensitive=False)
-    ] = None,
-    model: Annotated[Model | None, _model("Default: tucker, or that of --init.")] = None,
     rank: Annotated[
-        str | None, _model("30, 30,30,10, 30x30x10, or a share such as 10%.", metavar="RANKS")
+        str | None,
+        _model("30, 30,30,10, 30x30x10, time=10,lat=5, or a share such as 10%.", metavar="RANKS"),
     ] = None,
     max_error: Annotated[
-        float | None,
-        _model("Choose ranks for this relative error. Default, with no --rank: 0.05.", metavar="E"),
+        str | None,
+        _model("Choose ranks for this relative error. Default, with no --rank: 5%.", metavar="E"),
     ] = None,
     modes: Annotated[
-        str | None, _model("Compress only these modes, counted from 0.", metavar="LIST")
+        str | None, _model("Compress only these modes, by name or counted from 0.", metavar="LIST")
     ] = None,
     symmetric: Annotated[bool, _model("One factor for all modes (CP).", "--symmetric")] = False,
     hermitian: Annotated[
         bool, _model("A factor and its conjugate (joint CP).", "--hermitian")
     ] = False,
     dtype: Annotated[
-        DType | None,
+        str | None,
         _solver("float32, float64, complex64 or complex128. Default: by the data.", metavar="TYPE"),
     ] = None,
     device: Annotated[str, _solver("Where to compute, such as cuda:0.", metavar="NAME")] = "cpu",
@@ -116,25 +116,35 @@ def fit(
     plot: Annotated[
         Path | None, _output("Draw the fit on one .png, .svg or .pdf sheet.", metavar="IMAGE")
     ] = None,
-    force: _Force = False,
-    as_json: _Json = False,
+    force: Force = False,
+    as_json: Json = False,
+    shape: shared.Shape = None,
+    stored_dtype: shared.StoredType = None,
+    offset: shared.Offset = None,
+    order: shared.Order = None,
+    encoding: shared.Encoding = None,
+    decimal: shared.Decimal = None,
 ) -> int:
     """Fit a Tucker, orthogonal CP or rank-one model. Ctrl-C saves the fit so far."""
     if symmetric and hermitian:
         raise ValueError("give --symmetric or --hermitian, not both")
+    named = parse_named_ranks(rank or "")
+    if named and modes:
+        raise ValueError("--rank with names says which modes to compress; leave out --modes")
     options = FitOptions(
         inputs=inputs or [],
-        sample=sample,
+        sample=parse_choice("--sample", sample, Sample),
         keys=key or [],
-        model=model,
-        rank=None if rank is None else parse_rank(rank),
-        max_error=max_error,
-        modes=None if modes is None else parse_modes(modes),
+        model=parse_choice("--model", model, Model),
+        rank=tuple(named.values()) if named else None if rank is None else parse_rank(rank),
+        max_error=parse_error(max_error),
+        modes=tuple(named) if named else None if modes is None else parse_modes(modes),
         structure="symmetric" if symmetric else "hermitian" if hermitian else "general",
         mask=mask,
         mask_key=mask_key,
-        missing=missing,
-        dtype=dtype,
+        missing=parse_missing(missing or ()),
+        reading=read_options(shape, stored_dtype, offset, order, encoding, decimal),
+        dtype=parse_choice("--dtype", dtype, DType),
         device=device,
         memory=None if memory is None else parse_size(memory),
         seed=seed,
@@ -153,28 +163,45 @@ def fit(
     return run_fit(options)
 
 
-@app.command(epilog=_examples("reconstruct fit.npz -o denoised.npy"))
+@app.command(
+    cls=Command,
+    epilog=examples(
+        "reconstruct fit.npz -o denoised.npy",
+        "reconstruct fit.npz --gaps-of sst.nc -o smooth.nc",
+    ),
+)
 def reconstruct(
     source: Annotated[Path, Argument(help="A file saved by fit -o.", metavar="FIT")],
     output: Annotated[
-        Path, _output("A file of any format that fit reads.", "-o", "--output", metavar="FILE")
+        Path,
+        _output(
+            "A NumPy, PyTorch, safetensors, MATLAB, HDF5, NetCDF, TIFF, NIfTI or CSV file.",
+            "-o",
+            "--output",
+            metavar="FILE",
+        ),
     ],
-    force: _Force = False,
-    as_json: _Json = False,
+    gaps_of: Annotated[
+        Path | None, _data("Leave gaps where these data have them, such as land.", metavar="FILE")
+    ] = None,
+    key: Annotated[str | None, _data("The array's name in --gaps-of.", metavar="NAME")] = None,
+    force: Force = False,
+    as_json: Json = False,
 ) -> None:
     """Rebuild the tensor that a fit stands for."""
     from ._reconstruct import run_reconstruct
 
-    run_reconstruct(source, output, force=force, as_json=as_json)
+    run_reconstruct(source, output, gaps_of=gaps_of, key=key, force=force, as_json=as_json)
 
 
 @app.command(
-    epilog=_examples(
+    cls=Command,
+    epilog=examples(
         "compress openai-community/gpt2 --ratio 1.25 --calibration text.txt -o small",
         "compress microsoft/resnet-50 --speedup 1.5 --calibration photos -o fast",
         "compress model.pt --ratio 4 -o small.safetensors",
         "compress last.ckpt --max-error 0.2 --exclude 'head*' -o small.safetensors",
-    )
+    ),
 )
 def compress(
     source: Annotated[
@@ -198,11 +225,15 @@ def compress(
     ratio: Annotated[float | None, _model("Parameters before / after.", metavar="R")] = None,
     speedup: Annotated[float | None, _model("Multiply-adds before / after.", metavar="S")] = None,
     max_error: Annotated[
-        float | None, _model("The relative error allowed in each layer.", metavar="E")
+        str | None, _model("The relative error allowed in each layer.", metavar="E")
     ] = None,
     forms: Annotated[
         Forms | None,
-        _model("Default: auto, and for a checkpoint tucker.", case_sensitive=False),
+        _model(
+            "auto, narrow or tucker. Default: auto, and for a checkpoint tucker.",
+            case_sensitive=False,
+            metavar="NAME",
+        ),
     ] = None,
     include: Annotated[
         list[str] | None, _model("Compress only these layers. Repeatable.", metavar="PATTERN")
@@ -225,8 +256,8 @@ def compress(
         str | None, _data("The dictionary that holds a checkpoint's weights.", metavar="NAME")
     ] = None,
     device: Annotated[str, _solver("Where to compute, such as cuda:0.", metavar="NAME")] = "cpu",
-    force: _Force = False,
-    as_json: _Json = False,
+    force: Force = False,
+    as_json: Json = False,
 ) -> None:
     """Compress a transformers model, or a checkpoint without its model's code."""
     options = CompressOptions(
@@ -234,7 +265,7 @@ def compress(
         output=output,
         ratio=ratio,
         speedup=speedup,
-        max_error=max_error,
+        max_error=parse_error(max_error),
         forms=forms,
         include=include,
         exclude=exclude,
@@ -254,14 +285,22 @@ def compress(
     run_compress(options)
 
 
-@app.command(epilog=_examples("info", "info scan.mat", "info fit.npz --json"))
+@app.command(cls=Command, epilog=examples("info", "info scan.mat", "info fit.npz --json"))
 def info(
     file: Annotated[
         Path | None, Argument(help="A tensor file, fit or compressed model.", metavar="FILE")
     ] = None,
-    as_json: _Json = False,
+    as_json: Json = False,
+    shape: shared.Shape = None,
+    stored_dtype: shared.StoredType = None,
+    offset: shared.Offset = None,
+    order: shared.Order = None,
+    encoding: shared.Encoding = None,
+    decimal: shared.Decimal = None,
 ) -> None:
     """Describe a file or, with none, this installation."""
     from ._info import run_info
 
-    run_info(file, as_json=as_json)
+    run_info(
+        file, read_options(shape, stored_dtype, offset, order, encoding, decimal), as_json=as_json
+    )

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from .._text import plain
-from ..io._formats import EXTENSIONS
-from ..io._read import read_state_dict
+from ..io.files import read_state_dict
+from ..io.formats import EXTENSIONS
 from ..nn import CompressionReport
 from ..nn.files import compress_checkpoint
 from ._options import CompressOptions, check_output, check_output_folder

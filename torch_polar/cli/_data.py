@@ -1,6 +1,5 @@
 """From the files that were named to the arrays that a solver takes."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from math import prod
@@ -10,9 +9,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._coordinates import Axis, Coordinates
+from .._memory import available_memory
 from .._text import shape_text, size_text
 from ..io import StoredTensor, open_tensor
-from ..io._limits import available_memory
+from ..io.arrays import computed, narrowed
+from ._gaps import count_missing, label, mark_missing, observed_entries, open_mask
 from ._options import FitOptions, Model, Sample
 from ._processes import Processes
 
@@ -40,9 +42,11 @@ class Data:
     Attributes:
         sources: Every input, unread.
         observed: The whole mask, unread.
-        tensor: This process's shard, or its stack of tensors in a joint fit.
-        mask: The same shard of the mask.
+        tensor: This process's shard, its share of sparse entries, or its stack of tensors.
+        mask: The same shard of the mask, or ``"stored"`` for sparse entries.
         memory: The budget for streaming, or None if ``tensor`` is in memory.
+        missing: How many entries are missing: here, and after `agreed` in all processes.
+        stored: How many entries sparse data have.
     """
 
     sources: list[StoredTensor]
@@ -52,66 +56,43 @@ class Data:
     mask: Any = None
     memory: int | None = None
     shard_mode: int = 0
+    missing: int = 0
+    stored: int | None = None
 
-
-def load_data(options: FitOptions, processes: Processes) -> Data:
-    sources = _open_sources(options)
-    first, dtype = sources[0], _working_dtype(options, sources)
-    size = len(sources) * prod(first.shape) * dtype.itemsize // processes.count
-    budget = options.memory or available_memory() // (_HEADROOM * processes.on_this_machine)
-    streams = first.streams and options.model is Model.TUCKER and not options.joint
-    # Each read checks the memory for itself, but not for the others of a joint fit.
-    if size > budget and not streams and (options.memory or options.joint):
-        raise ValueError(
-            f"the data take {size_text(size)}, over the budget of {size_text(budget)}, and only a "
-            "Tucker fit of one .npy, HDF5, MATLAB v7.3 or other uncompressed array can stream; "
-            "convert the file or raise --memory"
+    def agreed(self, processes: Processes) -> "Data":
+        """With the gaps of all processes counted, and with no mask if there are none."""
+        missing = sum(processes.gather(self.missing))
+        return (
+            replace(self, missing=missing) if missing else replace(self, observed=None, mask=None)
         )
-    if options.joint:
-        if len(sources) < processes.count:
-            raise ValueError(f"{len(sources)} inputs for {processes.count} processes; start fewer")
-        mine = sources[processes.share(len(sources))]
-        stack = torch.stack([source.read(dtype).to(processes.device) for source in mine])
-        return Data(sources, None, dtype, stack)
 
-    long_enough = [m for m, n in enumerate(first.shape) if n >= processes.count]
-    mode = max(long_enough, key=first.strides.__getitem__, default=None)
-    if mode is None or (processes.count > 1 and options.model is not Model.TUCKER):
-        raise ValueError(
-            "only a joint fit, or a Tucker fit with a mode as long as the number of processes, "
-            "can be shared out; run this one without torchrun"
+    @property
+    def coordinates(self) -> Coordinates | None:
+        first = self.sources[0].coordinates
+        if first is None or len(self.sources) == 1:
+            return first
+        names = [source.key for source in self.sources]
+        names = names if len(set(names)) == len(names) else [x.path.name for x in self.sources]
+        if not all(x.coordinates and x.coordinates.units == first.units for x in self.sources):
+            first = Coordinates(first.axes)
+        # Coordinates hold for the set only where all the inputs have the same.
+        others = [(x.coordinates or Coordinates((Axis(),) * x.ndim)).axes for x in self.sources]
+        axes = (
+            x[0] if x.count(x[0]) == len(x) else Axis(x[0].name) for x in zip(*others, strict=True)
         )
-    observed = _open_mask(options, first)
-    span = processes.share(first.shape[mode])
-    tensor = _narrow(first, mode, span)
-    mask = _narrow(observed, mode, span) if observed else None
-    if size > budget and streams:
-        return Data(sources, observed, dtype, tensor, mask, budget, mode)
-    loaded_mask = mask.read().to(processes.device) if mask else None
-    loaded = tensor.read(dtype).to(processes.device)
-    return Data(sources, observed, dtype, loaded, loaded_mask, None, mode)
+        return replace(first, axes=(Axis("input", tuple(names)), *axes))
 
 
-def label(source: StoredTensor) -> str:
-    return f"{source.path} [{source.key}]" if source.key else str(source.path)
-
-
-def _sample_file(name: str) -> StoredTensor:
-    # Read in place: tensorly's loaders convert to whichever backend is the current one.
-    spec = find_spec("tensorly")
-    if spec is None or spec.origin is None:
-        raise ValueError("the samples ship with tensorly, which is missing; pip install tensorly")
-    return open_tensor(Path(spec.origin).parent / "datasets" / "data" / name)
-
-
-def _open_sources(options: FitOptions) -> list[StoredTensor]:
+def open_sources(options: FitOptions) -> list[StoredTensor]:
     if options.sample:
-        return [_sample_file(SAMPLES[options.sample][0])]
-    count = max(len(options.inputs), len(options.keys))
-    # One file serves for every key, and one key for every file.
-    paths = list(options.inputs) * count
-    keys: list[Any] = [*options.keys] * count or [None] * count
-    sources = [open_tensor(path, key) for path, key in zip(paths[:count], keys, strict=False)]
+        sources = [_sample_file(SAMPLES[options.sample][0])]
+    else:
+        count = max(len(options.inputs), len(options.keys))
+        # One file serves for every key, and one key for every file.
+        paths = list(options.inputs) * count
+        keys: list[Any] = [*options.keys] * count or [None] * count
+        pairs = zip(paths[:count], keys, strict=False)
+        sources = [open_tensor(path, key, **options.reading) for path, key in pairs]
     for source in sources:
         if source.ndim < 2 or 0 in source.shape:
             raise ValueError(
@@ -123,7 +104,84 @@ def _open_sources(options: FitOptions) -> list[StoredTensor]:
                 f"a joint fit needs inputs of one shape, but {label(sources[0])} is "
                 f"{shape_text(sources[0].shape)} and {label(source)} is {shape_text(source.shape)}"
             )
-    return sources
+    return [mark_missing(source, options.missing) for source in sources]
+
+
+def load_data(options: FitOptions, sources: list[StoredTensor], processes: Processes) -> Data:
+    first, dtype = sources[0], _working_dtype(options, sources)
+    masks = _open_masks(options, first)
+    if first.is_sparse and not masks and (data := _sparse(options, first, dtype, processes)):
+        return data
+    size = len(sources) * prod(first.shape) * dtype.itemsize // processes.count
+    budget = options.memory or available_memory() // (_HEADROOM * processes.on_this_machine)
+    streams = first.streams and options.model is Model.TUCKER and not options.joint
+    # Each read checks the memory for itself, but not for the others of a joint fit.
+    if size > budget and not streams and (options.memory or options.joint):
+        raise ValueError(
+            f"the data take {size_text(size)}, over the budget of {size_text(budget)}, and only a "
+            "Tucker fit of one array, in a format such as .npy, HDF5, NetCDF or Zarr, can stream; "
+            "convert the file or raise --memory"
+        )
+    if options.joint:
+        if len(sources) < processes.count:
+            raise ValueError(f"{len(sources)} inputs for {processes.count} processes; start fewer")
+        mine = sources[processes.share(len(sources))]
+        stack = torch.stack([_complete(source, dtype).to(processes.device) for source in mine])
+        return Data(sources, None, dtype, stack)
+
+    long_enough = [m for m, n in enumerate(first.shape) if n >= processes.count]
+    mode = max(long_enough, key=first.strides.__getitem__, default=None)
+    if mode is None or (processes.count > 1 and options.model is not Model.TUCKER):
+        raise ValueError(
+            "only a joint fit, or a Tucker fit with a mode as long as the number of processes, "
+            "can be shared out; run this one without torchrun"
+        )
+    if options.model is not Model.TUCKER:
+        return Data(sources, None, dtype, _complete(first, dtype).to(processes.device))
+    observed = observed_entries(first, masks)
+    span = processes.share(first.shape[mode])
+    tensor = narrowed(first, mode, span)
+    if size > budget and streams:
+        mask = observed and narrowed(observed, mode, span)
+        missing = count_missing(mask, mode, budget) if mask else 0
+        # The mask says where the gaps are, so the solver need not look for them again.
+        return Data(
+            sources, observed, dtype, replace(tensor, has_gaps=False), mask, budget, mode, missing
+        )
+    loaded = tensor.read(dtype).to(processes.device)
+    if observed is None:
+        return Data(sources, None, dtype, loaded, shard_mode=mode)
+    seen = ~loaded.isnan() if first.has_gaps else torch.ones_like(loaded, dtype=torch.bool)
+    for given in masks:
+        seen &= narrowed(given, mode, span).read().to(processes.device)
+    missing = seen.numel() - int(seen.count_nonzero())
+    return Data(sources, observed, dtype, loaded, seen, None, mode, missing)
+
+
+def _sparse(
+    options: FitOptions, source: StoredTensor, dtype: torch.dtype, processes: Processes
+) -> Data | None:
+    """The stored entries, or None if the fit that was asked for needs the array filled in."""
+    return None
+
+
+def _complete(source: StoredTensor, dtype: torch.dtype) -> torch.Tensor:
+    """The values, for a model that cannot leave any out."""
+    tensor = source.read(dtype)
+    if source.has_gaps and (missing := int(tensor.isnan().count_nonzero())):
+        raise ValueError(
+            f"{label(source)} has {missing:,} missing values, and those need a Tucker fit of one "
+            "tensor; leave out --model, and stack several files with a glob in quotes"
+        )
+    return tensor
+
+
+def _sample_file(name: str) -> StoredTensor:
+    # Read in place: tensorly's loaders convert to whichever backend is the current one.
+    spec = find_spec("tensorly")
+    if spec is None or spec.origin is None:
+        raise ValueError("the samples ship with tensorly, which is missing; pip install tensorly")
+    return open_tensor(Path(spec.origin).parent / "datasets" / "data" / name)
 
 
 def _working_dtype(options: FitOptions, sources: list[StoredTensor]) -> torch.dtype:
@@ -139,40 +197,11 @@ def _working_dtype(options: FitOptions, sources: list[StoredTensor]) -> torch.dt
     return dtype.to_complex() if is_complex else dtype
 
 
-def _open_mask(options: FitOptions, tensor: StoredTensor) -> StoredTensor | None:
-    """True where an entry is observed by every account, computed slab by slab."""
-    tests: list[Callable[[Any], np.ndarray]] = []
-    if options.missing:
-        tests.append(lambda at: ~np.isnan(tensor[at]))
+def _open_masks(options: FitOptions, source: StoredTensor) -> list[StoredTensor]:
+    masks = []
     if options.sample and (name := SAMPLES[options.sample][1]):
         gaps = _sample_file(name)
-        tests.append(lambda at: ~gaps[at])
+        masks.append(computed(gaps.path, gaps.shape, np.bool_, lambda at: ~gaps[at], like=gaps))
     if options.mask or options.mask_key:
-        given = open_tensor(options.mask or options.inputs[0], options.mask_key)
-        if given.shape != tensor.shape:
-            raise ValueError(
-                f"the mask {label(given)} is {shape_text(given.shape)}; it must have the shape of "
-                f"the data, {shape_text(tensor.shape)}"
-            )
-        tests.append(lambda at: _as_mask(given, at))
-    if not tests:
-        return None
-    return replace(
-        tensor, stored_dtype="bool", _fetch=lambda at: np.all([test(at) for test in tests], axis=0)
-    )
-
-
-def _as_mask(mask: StoredTensor, at: Any) -> np.ndarray:
-    values = mask[at]
-    if not ((values == 0) | (values == 1)).all():
-        raise ValueError(f"the mask {label(mask)} must hold only 1 (observed) and 0 (missing)")
-    return values == 1
-
-
-def _narrow(tensor: StoredTensor, mode: int, span: slice) -> StoredTensor:
-    def fetch(at: tuple[slice, ...]) -> Any:
-        moved = slice(at[mode].start + span.start, at[mode].stop + span.start, at[mode].step)
-        return tensor._fetch((*at[:mode], moved, *at[mode + 1 :]))
-
-    shape = (*tensor.shape[:mode], span.stop - span.start, *tensor.shape[mode + 1 :])
-    return replace(tensor, shape=shape, _fetch=fetch)
+        masks.append(open_mask(options.mask or options.inputs[0], options.mask_key, source))
+    return masks

@@ -1,18 +1,21 @@
 """``torch-polar fit``: check, read, solve, save, report."""
 
 import itertools
+import math
 import os
 import time
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from .._text import shape_text, size_text
-from ..io import load_fit, save_fit
-from ..io._fit_file import FIT_EXTENSIONS
+from ..io import StoredTensor, load_fit, save_fit
+from ..io.files import FIT_EXTENSIONS
 from ..linalg import kernel_info
 from ..solvers import StopReason, TuckerFit
-from ._data import SAMPLES, Data, label, load_data
+from ._data import SAMPLES, Data, load_data, open_sources
+from ._gaps import label
 from ._options import PLOT_EXTENSIONS, FitOptions, Model, check_output
 from ._processes import Processes, join_processes
 from ._solve import Fit, catch_interrupt, solve
@@ -29,14 +32,19 @@ def run_fit(asked: FitOptions) -> int:
                 _check_outputs(asked)
             init = load_fit(asked.init) if asked.init else None
             options = _complete(asked, init)
-            data = load_data(options, processes)
+            sources = open_sources(options)
+            options = _number_modes(options, sources[0])
+            data = load_data(options, sources, processes)
             if init:
                 _check_init(options, init, data)
+        data = data.agreed(processes)
+        _check_gaps(options, data)
         # The flag outlasts the solver, so that one late Ctrl-C cannot cost the file.
         with catch_interrupt() as stop:
             began = time.perf_counter()
             fit = solve(options, data, init, processes, stop)
             seconds = time.perf_counter() - began
+            fit.coordinates = data.coordinates  # type: ignore[union-attr]
             interrupted = fit.report.reason is StopReason.CALLBACK or stop.is_set()
             if processes.index != 0:
                 return 0  # torchrun would kill the first process, as it saves, if another failed
@@ -81,6 +89,26 @@ def _complete(options: FitOptions, init: Fit | None) -> FitOptions:
     return options
 
 
+def _number_modes(options: FitOptions, source: StoredTensor) -> FitOptions:
+    if not (names := [mode for mode in options.modes or () if isinstance(mode, str)]):
+        return options
+    if source.coordinates is None:
+        raise ValueError(f"{label(source)} has no mode named {names[0]!r}; count the modes from 0")
+    index = source.coordinates.index
+    modes = (index(mode) if isinstance(mode, str) else mode for mode in options.modes or ())
+    return replace(options, modes=tuple(modes))
+
+
+def _check_gaps(options: FitOptions, data: Data) -> None:
+    if data.missing == math.prod(data.sources[0].shape):
+        raise ValueError(
+            f"every entry of {label(data.sources[0])} is missing, so there is nothing to fit"
+        )
+    numbers = [x for x in options.missing if not isinstance(x, str) and x == x]
+    if numbers and not data.missing:
+        warnings.warn(f"no entry is stored as {numbers[0]}, so none is missing", stacklevel=1)
+
+
 def _check_init(options: FitOptions, init: Fit, data: Data) -> None:
     shape = (len(data.sources),) * options.joint + data.sources[0].shape
     if tuple(init.shape) != shape:
@@ -95,11 +123,18 @@ def _unused_name() -> Path:
     return Path(next(name for name in names if not os.path.lexists(name)))
 
 
+def _share(count: int, data: Data) -> str:
+    size = math.prod(data.sources[0].shape)
+    share = f"{100 * count / size:.3g}%"
+    return f"{count:,} of {size:,} ({'nearly all' if share == '100%' and count < size else share})"
+
+
 def _report(
     options: FitOptions, fit: Fit, data: Data, processes: Processes, seconds: float
 ) -> None:
     record: dict[str, Any] = fit_record(fit) | {
         "max_error": options.max_error,
+        "missing": data.missing,
         "seconds": seconds,
         "device": str(processes.device),
         "processes": processes.count,
@@ -121,7 +156,7 @@ def _report(
         source = f"{options.sample.value} ({SAMPLES[options.sample][2]})"
     rows = [
         ("input", source),
-        ("missing values", data.observed and "left out of the fit and of the error"),
+        ("missing values", _share(data.missing, data) + ", left out" if data.missing else None),
         *fit_rows(record),
         ("time", f"{seconds:.2f} s"),
         ("kernel", kernel_text(record["kernel"])),

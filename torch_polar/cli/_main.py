@@ -40,7 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and not _is_out_of_memory(error):
             raise
-        return _fail("out of memory; try --memory, --dtype float32 or a lower rank", 1)
+        ours = type(error) is MemoryError and str(error)
+        return _fail(ours or "out of memory; try --memory, --dtype float32 or a lower rank", 1)
     except KeyboardInterrupt:
         return INTERRUPTED
     # Held back until now, so that a failure is one line and nothing else.

@@ -7,8 +7,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from pathlib import Path
+from typing import Any
 
 PLOT_EXTENSIONS = (".png", ".svg", ".pdf")
+UNSTORED = "unstored"
+# A number that marks gaps, NaN among them, or UNSTORED.
+Missing = float | int | str
 
 
 class Model(str, Enum):
@@ -20,10 +24,6 @@ class Model(str, Enum):
 class Sample(str, Enum):
     INDIAN_PINES = "indian-pines"
     KINETIC = "kinetic"
-
-
-class Missing(str, Enum):
-    NAN = "nan"
 
 
 class DType(str, Enum):
@@ -47,11 +47,12 @@ class FitOptions:
     model: Model | None
     rank: int | tuple[int, ...] | float | None
     max_error: float | None
-    modes: tuple[int, ...] | None
+    modes: tuple[Any, ...] | None  # numbers, once the data have given those of any names
     structure: str
     mask: Path | None
     mask_key: str | None
-    missing: Missing | None
+    missing: Sequence[Missing]
+    reading: dict[str, Any]
     dtype: DType | None
     device: str
     memory: int | None
@@ -80,6 +81,10 @@ class FitOptions:
                 "name a file to fit, or try --sample indian-pines",
             ),
             (self.sample and (self.inputs or self.keys), "--sample takes no file and no --key"),
+            (
+                self.sample and any(x is not None for x in self.reading.values()),
+                "--sample takes none of the options for raw binary and tables",
+            ),
             (self.mask_key and not (self.mask or self.inputs), "--mask-key needs --mask FILE"),
             (
                 len(self.inputs) > 1 and len(self.keys) not in (0, 1, len(self.inputs)),
@@ -209,8 +214,9 @@ def check_output(
     """Find out before the work, and not after it, that ``path`` cannot be written."""
     if path.is_dir():
         raise ValueError(f"{path} is a folder; name a file in it")
-    if path.suffix.lower() not in extensions:
-        raise ValueError(f"{path}: the name must end in {' or '.join(extensions)}")
+    if not path.name.lower().endswith(tuple(extensions)):
+        listed = " or ".join(filter(None, (", ".join(extensions[:-1]), extensions[-1])))
+        raise ValueError(f"{path}: the name must end in {listed}")
     if path.exists() and any(x and x.exists() and x.samefile(path) for x in sources):
         raise ValueError(f"{path} is also an input; choose another name")
     if os.path.lexists(path) and not force:

@@ -1,6 +1,5 @@
 """The sheet that ``--plot`` draws."""
 
-import math
 import warnings
 from pathlib import Path
 from typing import Any
@@ -12,16 +11,17 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._atomic import writing
+from .._coordinates import Axis, coordinates_of
 from .._text import plain
 from ..solvers import TuckerFit
 from ._data import Data
-from ._reconstruct import part_of
+from ._plot_axes import label_axis
+from ._plot_slice import draw_slice
 from ._solve import Fit
 from ._summary import fit_record, fit_rows
 
 _MOST_MODES = 6
 _MOST_COLUMNS = 3
-_MOST_PIXELS = 512
 
 
 def draw_sheet(path: Path, fit: Fit, data: Data, title: str, *, overwrite: bool) -> None:
@@ -35,11 +35,12 @@ def draw_sheet(path: Path, fit: Fit, data: Data, title: str, *, overwrite: bool)
     )
     grid = figure.add_gridspec(3, height_ratios=(1, 0.9, 1.25))
     top, middle, bottom = (figure.add_subfigure(grid[row]) for row in range(3))
-    convergence, spectra = top.subplots(1, 2)
+    error, convergence, spectra = top.subplots(1, 3)
+    _draw_error(error, fit)
     _draw_convergence(convergence, fit)
     _draw_spectra(spectra, fit)
     _draw_factors(middle, fit)
-    _draw_slice(bottom, fit, data)
+    draw_slice(bottom, fit, data)
     with writing(path, overwrite) as temporary, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Data has no positive values")
         figure.savefig(temporary, dpi=85, format=path.suffix[1:].lower())
@@ -49,6 +50,17 @@ def _modes(fit: Fit) -> list[int]:
     if isinstance(fit, TuckerFit):
         return list(fit.modes)
     return list(range(fit.weights.ndim - 1, len(fit.shape)))
+
+
+def _axis(fit: Fit, mode: int) -> Axis:
+    described = coordinates_of(fit)
+    return described[mode] if described else Axis()
+
+
+def _name(fit: Fit, mode: int) -> str:
+    """For a legend, which takes $ for mathematics and hides what begins with an underscore."""
+    name = plain(_axis(fit, mode).name)[:20].replace("$", r"\$")
+    return f"{mode}: {name}" if name else f"mode {mode}"
 
 
 def _draw_curves(axes: Axes, curves: dict[str, Any], title: str, xlabel: str) -> None:
@@ -66,8 +78,26 @@ def _draw_curves(axes: Axes, curves: dict[str, Any], title: str, xlabel: str) ->
     axes.legend(frameon=False)
 
 
+def _errors(fit: Fit) -> list[float]:
+    """The relative error after each sweep. The objective is the part of ‖A‖² that the fit holds."""
+    objective = np.array(fit.report.objective)
+    if not len(objective) or objective[-1] <= 0:
+        return [fit.relative_error] * len(objective)
+    lost = (1 - fit.relative_error**2) * (1 - objective / objective[-1])
+    return np.sqrt((fit.relative_error**2 + lost).clip(0)).tolist()
+
+
+def _draw_error(axes: Axes, fit: Fit) -> None:
+    errors = _errors(fit)
+    _draw_curves(axes, {"relative error": errors}, "Error", "sweep")
+    if max(errors, default=0) < 10 * min(errors, default=0):
+        axes.set_yscale("linear")
+        axes.ticklabel_format(axis="y", useOffset=False)
+    axes.legend(frameon=False)
+
+
 def _draw_convergence(axes: Axes, fit: Fit) -> None:
-    scale = max(fit.report.objective, default=0) or 1
+    scale = max(map(abs, fit.report.objective), default=0) or 1
     gradient = [norm / scale for norm in fit.report.gradient_norm]
     curves = {"gradient / objective": gradient, "step of the factors": fit.report.step}
     _draw_curves(axes, curves, "Convergence", "sweep")
@@ -76,68 +106,24 @@ def _draw_convergence(axes: Axes, fit: Fit) -> None:
 def _draw_spectra(axes: Axes, fit: Fit) -> None:
     if isinstance(fit, TuckerFit):
         unfolded = {m: fit.core.movedim(m, 0).flatten(1) for m in fit.modes[:_MOST_MODES]}
-        curves = {f"mode {m}": torch.linalg.svdvals(x.cpu()) for m, x in unfolded.items()}
+        curves = {_name(fit, m): torch.linalg.svdvals(x.cpu()) for m, x in unfolded.items()}
     else:  # the core is diagonal, so its weights are the singular values of each unfolding
         weights = fit.weights.cpu().reshape(-1, fit.rank).norm(dim=0)
         curves = {"every mode": weights.sort(descending=True).values}
     curves = {name: values.numpy() for name, values in curves.items()}
-    _draw_curves(axes, curves, "Spectrum of each mode of the fit", "singular value number")
+    _draw_curves(axes, curves, "Spectrum of each mode", "singular value number")
 
 
 def _draw_factors(panel: Any, fit: Fit) -> None:
     shown = list(zip(_modes(fit), fit.factors, strict=True))[:_MOST_MODES]
     row = panel.subplots(1, len(shown), squeeze=False)[0]
+    longest: list[Any] = []
     for axes, (mode, factor) in zip(row, shown, strict=True):
         leading = factor[:, :_MOST_COLUMNS].numpy(force=True)
         lines = axes.plot(abs(leading) if factor.is_complex() else leading, linewidth=1.2)
-        axes.set(title=f"Mode {mode}", xlabel="index")
-        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
-        if axes is row[0]:
-            axes.set_ylabel("leading factors" + " (magnitude)" * factor.is_complex())
-            numbers = range(1, len(lines) + 1)
-            row[-1].legend(
-                lines, numbers, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5)
-            )
-
-
-def _draw_slice(panel: Any, fit: Fit, data: Data) -> None:
-    """The middle slice across the first two modes that are long enough to make a picture."""
-    source = data.sources[0]
-    shape = source.shape
-    across = sorted(sorted(range(len(shape)), key=lambda m: -min(shape[m], 12))[:2])
-    spans = tuple(
-        slice(0, n, math.ceil(n / _MOST_PIXELS)) if m in across else slice(n // 2, n // 2 + 1)
-        for m, n in enumerate(shape)
-    )
-    stacked = (slice(0, 1),) * (len(fit.shape) - len(shape))
-    size = [len(range(shape[m])[spans[m]]) for m in across]
-    rebuilt = part_of(fit, stacked + spans).numpy(force=True).reshape(size)
-    original = source[spans].reshape(size).astype(rebuilt.dtype)
-    if data.observed:
-        original[~data.observed[spans].reshape(size)] = np.nan
-    images = [original, rebuilt, original - rebuilt]
-    if is_complex := np.iscomplexobj(rebuilt):
-        images = [abs(image) for image in images]
-    where = ", ".join(":" if m in across else str(n // 2) for m, n in enumerate(shape))
-    titles = (f"Data [{where}]" + ", magnitude" * is_complex, "Reconstruction", "Difference")
-    both = {"vmin": np.nanmin(images[:2]), "vmax": np.nanmax(images[:2])}
-    limit = np.abs(np.nan_to_num(images[2])).max() or 1
-    styles = (
-        both,
-        both,
-        {
-            "vmin": 0 if is_complex else -limit,
-            "vmax": limit,
-            "cmap": "Reds" if is_complex else "RdBu_r",
-        },
-    )
-    rows, columns = (shape[m] for m in across)
-    row = panel.subplots(1, 3, sharey=True)
-    for axes, image, title, style in zip(row, images, titles, styles, strict=True):
-        extent = (-0.5, columns - 0.5, rows - 0.5, -0.5)
-        axes.imshow(image, aspect="auto", interpolation="nearest", extent=extent, **style)
-        axes.set(title=title, xlabel=f"mode {across[1]}")
-        axes.locator_params(integer=True)
-    row[0].set_ylabel(f"mode {across[0]}")
-    for axes in row[1:]:
-        panel.colorbar(axes.images[0], ax=axes)
+        axes.set_title(f"Factor of mode {mode}")
+        label_axis(axes.xaxis, _axis(fit, mode), mode, len(leading))
+        longest = max(longest, lines, key=len)
+    row[0].set_ylabel("leading columns" + " (magnitude)" * fit.factors[0].is_complex())
+    numbers = range(1, len(longest) + 1)
+    row[-1].legend(longest, numbers, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))

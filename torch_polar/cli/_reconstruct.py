@@ -1,4 +1,4 @@
-"""``torch-polar reconstruct``: a fit in, its tensor out."""
+"""``torch-polar reconstruct``: a fit or a packed file in, its tensor out."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -6,24 +6,39 @@ from typing import Any
 
 import torch
 
+from .._coordinates import coordinates_of
 from .._text import shape_text
-from ..io import load_fit
-from ..io._formats import WRITTEN
-from ..io._write import write_tensor
+from ..io import StoredTensor, load_fit, open_tensor
+from ..io.arrays import computed
+from ..io.files import write_tensor
+from ..io.formats import WRITTEN
+from ._axes import axis_rows
+from ._gaps import label, observed_entries, with_gaps
 from ._options import check_output
 from ._summary import fit_record, saved_row
 from ._terminal import print_json, print_rows
 
 
-def run_reconstruct(source: Path, output: Path, *, force: bool, as_json: bool) -> None:
-    check_output(output, WRITTEN, force=force, sources=[source])
+def run_reconstruct(
+    source: Path, output: Path, *, gaps_of: Path | None, key: str | None, force: bool, as_json: bool
+) -> None:
+    check_output(output, WRITTEN, force=force, sources=[source, gaps_of])
     fit = load_fit(source)
-    shape, dtype = tuple(fit.shape), fit.factors[0].dtype
-    write_tensor(output, shape, dtype, lambda rows: part_of(fit, (rows,)), overwrite=force)
-    record = fit_record(fit) | {"output": str(output)}
+    record = fit_record(fit)
+    tensor = computed(
+        source,
+        fit.shape,
+        record["dtype"],
+        lambda at: part_of(fit, at).resolve_conj(),
+        coordinates=coordinates_of(fit),
+    )
+    if gaps_of:
+        tensor = _with_gaps_of(open_tensor(gaps_of, key).with_missing(), tensor)
+    write_tensor(output, tensor, overwrite=force)
     if as_json:
-        return print_json(record)
-    print_rows([("shape", f"{shape_text(shape)} {record['dtype']}"), saved_row(output)])
+        return print_json(record | {"output": str(output)})
+    shape = ("shape", f"{shape_text(tensor.shape)} {tensor.dtype}")
+    print_rows([shape, *axis_rows(tensor.coordinates, tensor.shape), saved_row(output)])
 
 
 def part_of(fit: Any, spans: tuple[slice, ...]) -> torch.Tensor:
@@ -34,3 +49,13 @@ def part_of(fit: Any, spans: tuple[slice, ...]) -> torch.Tensor:
     joint = fit.weights.ndim - 1
     factors = [factor[span] for factor, span in zip(fit.factors, spans[joint:], strict=True)]
     return replace(fit, weights=fit.weights[spans[:joint]], factors=factors).to_tensor()
+
+
+def _with_gaps_of(original: StoredTensor, tensor: StoredTensor) -> StoredTensor:
+    if original.shape != tensor.shape:
+        raise ValueError(
+            f"{label(original)} is {shape_text(original.shape)} and the fit is "
+            f"{shape_text(tensor.shape)}; give --gaps-of the data that were fitted"
+        )
+    observed = observed_entries(original, [])
+    return with_gaps(tensor, observed) if observed else tensor

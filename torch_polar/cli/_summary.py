@@ -3,8 +3,10 @@
 from pathlib import Path
 from typing import Any
 
+from .._coordinates import Coordinates, coordinates_of
 from .._text import shape_text, size_text
 from ..solvers import CPFit, StopReason, TuckerFit
+from ._axes import axis_rows
 
 _REASONS = {
     StopReason.STATIONARY: "converged: the gradient vanished",
@@ -30,7 +32,14 @@ def fit_record(fit: TuckerFit | CPFit) -> dict[str, Any]:
         "converged": fit.report.converged,
         "reason": fit.report.reason.value,
         "sweeps": fit.report.sweeps,
+        **coordinates_record(coordinates_of(fit)),
     }
+
+
+def coordinates_record(coordinates: Coordinates | None) -> dict[str, Any]:
+    if coordinates is None:
+        return {}
+    return {"dimensions": list(coordinates.names), "coordinates": coordinates.to_json()}
 
 
 def fit_rows(record: dict[str, Any]) -> list[tuple[str, object]]:
@@ -39,8 +48,12 @@ def fit_rows(record: dict[str, Any]) -> list[tuple[str, object]]:
         model += f" on modes {', '.join(map(str, record['modes']))}"
     elif record.get("structure", "general") != "general":
         model += f", {record['structure']}"
+    described = record.get("coordinates")
     return [
         ("shape", f"{shape_text(record['shape'])} {record['dtype']}"),
+        *axis_rows(
+            described and Coordinates.from_json(described, record["shape"]), record["shape"]
+        ),
         ("model", model),
         ("rank", rank if isinstance(rank, int) else shape_text(rank)),
         ("relative error", f"{record['relative_error']:.5g}"),

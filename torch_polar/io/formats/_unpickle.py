@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import torch
 
-from ._limits import Refusal
+from ..arrays import Refusal
 
 _MOST_NAMES = 256
 # Lower-case names that build data. A file that calls any other function is a program.

@@ -9,6 +9,7 @@ from ._stored import Entry, Other, StoredTensor
 
 # The steps from a file's root to an entry, each with its separator: (".model", ".0.weight").
 Route = tuple[str, ...]
+Listing = list[tuple[Route, Entry]]
 
 
 @dataclass(frozen=True)
@@ -19,9 +20,9 @@ class Branch:
     children: Iterable[tuple[str, Any]]
 
 
-def flatten(root: Any, classify: Callable[[Any], Entry | Branch]) -> list[tuple[Route, Entry]]:
+def flatten(root: Any, classify: Callable[[Any], Entry | Branch]) -> Listing:
     """List the leaves under ``root``. ``classify`` says what a node of the format is."""
-    leaves: list[tuple[Route, Entry]] = []
+    leaves: Listing = []
     seen: set[Hashable] = set()
     visits = 0
 
@@ -31,7 +32,9 @@ def flatten(root: Any, classify: Callable[[Any], Entry | Branch]) -> list[tuple[
         visits += 1
         found = node if isinstance(node, Branch | Entry) else classify(node)
         if isinstance(found, StoredTensor) and found.ndim > MAX_ORDER:
-            found = Other(f"an array of {found.ndim} modes, above the limit of {MAX_ORDER}")
+            found = Other(
+                f"an array of {found.ndim} modes, above the limit of {MAX_ORDER}", withheld=True
+            )
         if not isinstance(found, Branch):
             leaves.append((route, found))
         elif found.identity not in seen:
@@ -41,6 +44,11 @@ def flatten(root: Any, classify: Callable[[Any], Entry | Branch]) -> list[tuple[
 
     visit((), root)
     return leaves
+
+
+def single(entry: Entry) -> Listing:
+    """The listing of a file that is one bare array."""
+    return flatten(entry, lambda node: node)
 
 
 def name_of(route: Route) -> str:

@@ -1,4 +1,4 @@
-"""PyTorch checkpoints and safetensors files."""
+"""PyTorch checkpoints."""
 
 import re
 import zipfile
@@ -6,19 +6,28 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import safetensors
+import numpy as np
 import torch
 
-from ._limits import Refusal, damaged, require_memory
-from ._numpy import check_archive
-from ._stored import Entry, Other, StoredTensor
-from ._tree import Branch, Route, flatten
+from ..arrays import (
+    Branch,
+    Entry,
+    Listing,
+    Other,
+    Refusal,
+    StoredTensor,
+    damaged,
+    flatten,
+    require_memory,
+    sparse,
+)
+from ._npz import check_archive
 from ._unpickle import Placeholder, load_without_code, unsafe
 
 _CONTAINERS = (Mapping, list, tuple)
 
 
-def scan_checkpoint(path: Path) -> list[tuple[Route, Entry]]:
+def scan(path: Path) -> Listing:
     with path.open("rb") as file:
         zipped = file.read(2) == b"PK"
     mapped, size = False, path.stat().st_size
@@ -42,7 +51,7 @@ def scan_checkpoint(path: Path) -> list[tuple[Route, Entry]]:
             dense = node.layout == torch.strided and not node.is_meta
             if dense and node.numel() and node.untyped_storage().nbytes() not in lengths:
                 raise damaged("a tensor claims more data than the file holds")
-            return _entry(path, node, mapped)
+            return tensor_entry(path, node, mapped)
         if isinstance(node, Mapping):
             return Branch(id(node), ((f".{key}", value) for key, value in node.items()))
         if isinstance(node, list | tuple):
@@ -63,39 +72,45 @@ def scan_checkpoint(path: Path) -> list[tuple[Route, Entry]]:
     return found
 
 
-def scan_safetensors(path: Path) -> list[tuple[Route, Entry]]:
-    with safetensors.safe_open(path, framework="pt") as file:
-        names = [(f".{name}", name) for name in file.keys()]  # noqa: SIM118
-        # These tensors are views of the mapped file: nothing is read yet.
-        return flatten(Branch(path, names), lambda name: _entry(path, file.get_tensor(name), True))
+def write(path: Path, tensor: StoredTensor, suffix: str) -> None:
+    with path.open("wb") as file:
+        torch.save(tensor.read(), file)
 
 
-def _entry(path: Path, tensor: torch.Tensor, mapped: bool) -> Entry:
+def tensor_entry(path: Path, tensor: torch.Tensor, mapped: bool) -> Entry:
     name = str(tensor.dtype).removeprefix("torch.")
     if tensor.is_meta or tensor.is_nested:
         return Other("a meta or nested tensor, which is not one array of values")
     if tensor.is_quantized or not re.fullmatch(r"bool|\D+(8|16|32|64|128)|float8_\w+", name):
         return Other(f"packed numbers of type {name}; dequantise them first")
     tensor = tensor.detach()
-    sparse = tensor.layout != torch.strided
-
-    def fetch(at: tuple[slice, ...]) -> torch.Tensor:
-        return (_densify(tensor) if sparse else tensor)[at]
-
+    dense = tensor.layout == torch.strided
     # An expanded tensor may stand for far more numbers than the file has.
-    streams = mapped and not sparse and tensor.nbytes <= tensor.untyped_storage().nbytes()
-    return StoredTensor(path, tuple(tensor.shape), name, streams, fetch)
+    streams = mapped and dense and tensor.nbytes <= tensor.untyped_storage().nbytes()
+    entry = StoredTensor(path, tuple(tensor.shape), name, streams, tensor.__getitem__)
+    return (
+        entry if dense else sparse(path, entry.shape, entry.dtype, lambda: _entries(tensor, entry))
+    )
 
 
-def _densify(tensor: torch.Tensor) -> torch.Tensor:
-    """Check the indices first: torch.load does not, and a bad one writes out of bounds."""
-    if tensor.layout == torch.sparse_coo:
-        return torch.sparse_coo_tensor(
-            tensor._indices(), tensor._values(), tensor.shape, check_invariants=True
-        ).to_dense()
-    by_row = tensor.layout in (torch.sparse_csr, torch.sparse_bsr)
-    starts = tensor.crow_indices() if by_row else tensor.ccol_indices()
-    indices = tensor.col_indices() if by_row else tensor.row_indices()
-    return torch.sparse_compressed_tensor(
-        starts, indices, tensor.values(), tensor.shape, layout=tensor.layout, check_invariants=True
-    ).to_dense()
+def _entries(tensor: torch.Tensor, entry: StoredTensor) -> tuple[np.ndarray, np.ndarray]:
+    if tensor.layout != torch.sparse_coo:
+        # Check the indices first: torch.load does not, and a bad one writes out of bounds.
+        by_row = tensor.layout in (torch.sparse_csr, torch.sparse_bsr)
+        starts = tensor.crow_indices() if by_row else tensor.ccol_indices()
+        others = tensor.col_indices() if by_row else tensor.row_indices()
+        tensor = torch.sparse_compressed_tensor(
+            starts,
+            others,
+            tensor.values(),
+            tensor.shape,
+            layout=tensor.layout,
+            check_invariants=True,
+        ).to_sparse_coo()
+    require_memory(8 * (tensor.ndim + 2) * tensor._values().numel(), "fit a part of the entries")
+    indices = tensor._indices().numpy()
+    values = tensor._values().to(getattr(torch, entry.dtype.name)).numpy(force=True)
+    if values.ndim > 1:  # a hybrid tensor has a dense block at each index
+        inner = np.indices(values.shape[1:]).reshape(values.ndim - 1, -1)
+        indices = np.vstack([indices.repeat(inner.shape[1], 1), np.tile(inner, len(values))])
+    return indices, values.ravel()

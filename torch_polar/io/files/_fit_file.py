@@ -1,5 +1,6 @@
 """Fit files: a flat set of named arrays, laid out in docs/file-formats.md."""
 
+import json
 import math
 import os
 from collections.abc import Mapping
@@ -9,12 +10,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._text import plain
-from ..solvers import CPFit, Report, StopReason, TuckerFit
-from ._formats import format_of
-from ._limits import MAX_ORDER
+from ..._coordinates import Coordinates, coordinates_of
+from ..._text import plain
+from ...solvers import CPFit, Report, StopReason, TuckerFit
+from ..arrays import MAX_ORDER, Entry, Other, StoredTensor
+from ..formats import format_of
 from ._read import contents
-from ._stored import Entry, Other, StoredTensor
 from ._write import write_arrays
 
 FIT_EXTENSIONS = (".npz", ".mat")
@@ -63,6 +64,8 @@ def save_fit(
             fields["errors"] = fit.errors
     else:
         fields |= {"model": "cp", "weights": fit.weights, "structure": fit.structure}
+    if described := coordinates_of(fit):
+        fields["coordinates"] = np.frombuffer(json.dumps(described.to_json()).encode(), np.uint8)
     arrays = {k: v.numpy(force=True) if torch.is_tensor(v) else v for k, v in fields.items()}
     write_arrays(Path(path), arrays, overwrite=overwrite)
 
@@ -101,7 +104,9 @@ def load_fit(path: str | os.PathLike[str]) -> TuckerFit | CPFit:
         "conjugate": bool(fields.integers("conjugate", 1)[0]),
     }
     tucker = fields.choice("model", ["tucker", "cp"]) == "tucker"
-    return _tucker(fields, shape, common) if tucker else _cp(fields, shape, common)
+    fit = _tucker(fields, shape, common) if tucker else _cp(fields, shape, common)
+    fit.coordinates = fields.coordinates(shape) if "coordinates" in entries else None  # type: ignore[union-attr]
+    return fit
 
 
 def is_fit(entries: Mapping[str, Entry]) -> bool:
@@ -179,6 +184,13 @@ class _Fields:
         if len(values) > MAX_ORDER or not all(x.is_integer() for x in values.tolist()):
             raise self.invalid(f"{name} must be at most {MAX_ORDER} whole numbers")
         return tuple(int(x) for x in values.tolist())
+
+    def coordinates(self, shape: tuple[int, ...]) -> Coordinates:
+        text = self.real("coordinates").to(torch.uint8).numpy().tobytes()
+        try:
+            return Coordinates.from_json(json.loads(text), shape)
+        except (ValueError, RecursionError) as error:
+            raise self.invalid(f"its coordinates are unreadable ({error})") from None
 
     def values(self, name: str, shape: tuple[int, ...]) -> torch.Tensor:
         entry = self.stored(name)

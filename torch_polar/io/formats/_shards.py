@@ -3,13 +3,12 @@
 import json
 from pathlib import Path
 
-from ._formats import format_of, scan
-from ._limits import Refusal, require_memory
-from ._stored import Entry
-from ._tree import Route, name_of
+from ..arrays import Entry, Listing, Refusal, name_of, require_memory
+from ._registry import format_of
+from ._scan import scan as scan_file
 
 
-def scan_index(path: Path) -> list[tuple[Route, Entry]]:
+def scan(path: Path) -> Listing:
     require_memory(8 * path.stat().st_size, "name the index of a sharded checkpoint")
     files = json.loads(path.read_bytes()).get("weight_map")
     if not isinstance(files, dict):
@@ -25,9 +24,9 @@ def _shard(index: Path, name: str) -> dict[str, Entry]:
     shard = index.parent / name
     if shard.name != name or format_of(shard) not in (".pt", ".safetensors"):
         raise Refusal(f"it names {name}, and a shard must be a checkpoint in the same folder")
-    if not shard.exists():
+    if not shard.is_file():
         raise Refusal(f"its shard {name} is missing; copy the whole folder")
     try:
-        return {name_of(route): entry for route, entry in scan(shard)}
+        return {name_of(route): entry for route, entry in scan_file(shard)}
     except ValueError as error:
         raise Refusal(f"a shard cannot be read: {error}") from None

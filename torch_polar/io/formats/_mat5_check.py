@@ -9,9 +9,9 @@ import math
 import struct
 import zlib
 from collections.abc import Iterator
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
-from ._limits import MAX_EXPANSION, MAX_ORDER, check_nesting, damaged, require_memory
+from ..arrays import MAX_EXPANSION, MAX_ORDER, check_nesting, damaged, explain, require_memory
 
 _MATRIX, _COMPRESSED = 14, 15
 # Bytes in each data type: integers, floats, then Unicode.
@@ -22,21 +22,36 @@ _COMPLEX_FLAG = 0x800
 _BLOCK = 2**16
 
 
-def check_mat5(file: BinaryIO, size: int) -> None:
-    """Raise unless every variable is well formed, and all of them together fit in memory."""
+class Variable(NamedTuple):
+    """Where a variable lies, its name if that could be read, and why it must not be loaded."""
+
+    name: str | None
+    start: int
+    length: int
+    fault: str | None
+
+
+def check_mat5(file: BinaryIO, size: int) -> Iterator[Variable]:
+    """Check that each variable is well formed, and fits in the memory that is free by then."""
     file.seek(126)
-    checker = _Checker("<" if file.read(2) == b"IM" else ">")
+    order = "<" if file.read(2) == b"IM" else ">"
     position = 128
     while position < size:
-        file.seek(position)
-        kind, length = struct.unpack(checker.order + "II", file.read(8))
-        if position + 8 + length > size:
-            raise damaged("a variable claims more data than the file holds")
-        if kind == _COMPRESSED:
-            checker.variable(_inflate(_blocks(file, length)), length * MAX_EXPANSION)
-        else:
+        checker, length, fault = _Checker(order), size, None
+        try:
             file.seek(position)
-            checker.variable(_blocks(file, 8 + length), 8 + length)
+            kind, length = struct.unpack(order + "II", file.read(8))
+            if kind == _COMPRESSED:
+                checker.variable(_inflate(_blocks(file, length)), length * MAX_EXPANSION)
+            else:
+                file.seek(position)
+                checker.variable(_blocks(file, 8 + length), min(8 + length, size - position))
+            if position + 8 + length > size:
+                raise damaged("a variable claims more data than the file holds")
+            checker.charge(length)
+        except Exception as error:
+            fault = explain(error)
+        yield Variable(checker.name, position, 8 + length, fault)
         position += 8 + length
 
 
@@ -58,6 +73,7 @@ class _Checker:
         self.order = order
         self.entries = 0
         self.memory = 0
+        self.name: str | None = None
 
     def variable(self, blocks: Iterator[bytes], most_bytes: int) -> None:
         self.blocks, self.left, self.block = blocks, most_bytes, memoryview(b"")
@@ -93,6 +109,11 @@ class _Checker:
             self.charge(length * copies if copies == 1 else length // _WIDTHS[kind] * copies)
         return length // _WIDTHS[kind], self.take(length + -length % 8)[:length]
 
+    def take_name(self, depth: int) -> None:
+        name = self.element()[1]
+        if depth == 1:
+            self.name = name.decode("latin-1")
+
     def charge(self, size: int) -> None:
         before, self.memory = self.memory, self.memory + size
         if before >> 20 != self.memory >> 20:
@@ -109,14 +130,15 @@ class _Checker:
         flags = self.words(self.take(16))[2]
         family, parts = flags & 0xFF, 2 if flags & _COMPLEX_FLAG else 1
         if family == _OPAQUE:
-            for _ in range(3):  # its name, type system and class
+            self.take_name(depth)
+            for _ in range(2):  # its type system and class
                 self.element()
             return self.matrix(depth + 1)
         shape = self.words(self.element()[1], "i")
         if not shape or min(shape) < 0:
             raise damaged(f"an array has the shape {shape}")
         count = math.prod(shape)
-        self.element()  # its name
+        self.take_name(depth)
         if family in _NUMERIC:
             # The parts of a complex array are joined in double precision.
             if any(self.element(1 if parts == 1 else 16)[0] != count for _ in range(parts)):

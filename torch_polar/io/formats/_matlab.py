@@ -1,10 +1,11 @@
 """MATLAB files of every version, with MATLAB's axis order and its names for nested entries."""
 
 import io
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
@@ -12,32 +13,35 @@ import scipy.io
 import scipy.sparse
 from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
-from ._hdf5 import children, dataset_entry, objection, open_file
-from ._limits import MAX_ORDER, check_nesting, damaged, require_memory
+from ..arrays import (
+    MAX_ORDER,
+    Branch,
+    Entry,
+    Listing,
+    Other,
+    Refusal,
+    Spans,
+    StoredTensor,
+    check_nesting,
+    explain,
+    flatten,
+    from_scipy,
+    numeric,
+    require_memory,
+    sparse,
+)
+from ._hdf5_access import children, dataset_entry, objection, open_file
 from ._mat5_check import check_mat5
-from ._stored import Entry, Other, StoredTensor, numeric
-from ._tree import Branch, Route, flatten
 
 _OPAQUE = Other("a MATLAB object that only MATLAB can decode; save double(X) instead")
+_MOST_BYTES = 2**31
+_MOST_FAULTS = 16
 
 
-def scan_mat(path: Path) -> list[tuple[Route, Entry]]:
-    size = path.stat().st_size
-    with path.open("rb") as file:
-        version, _ = scipy.io.matlab.matfile_version(file)
-        if version == 2:
-            return _scan_hdf5(path)
-        if version == 1:
-            check_mat5(file, size)
-            variables = scipy.io.loadmat(file)
-        else:
-            require_memory(3 * size)
-            # Reading from memory cannot allocate more than there is, whatever a header says.
-            variables = scipy.io.loadmat(io.BytesIO(path.read_bytes()))
-
+def scan(path: Path) -> Listing:
     def classify(node: Any) -> Entry | Branch:
         if scipy.sparse.issparse(node):
-            return _sparse(path, node.shape, node.dtype, lambda: node)
+            return from_scipy(path, node.shape, node.dtype, lambda: node)
         if not isinstance(node, np.ndarray) or isinstance(node, MatlabOpaque | MatlabFunction):
             return _OPAQUE
         if node.dtype.names:
@@ -50,11 +54,79 @@ def scan_mat(path: Path) -> list[tuple[Route, Entry]]:
             return Other("text", str(node.item()))
         return numeric(path, node.shape, node.dtype, node.__getitem__, streams=False)
 
-    named = [(f".{name}", value) for name, value in variables.items() if not name.startswith("__")]
-    return flatten(Branch(path, named), classify)
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        version, _ = scipy.io.matlab.matfile_version(file)
+        if version == 2:
+            return _scan_hdf5(path)
+        if version == 1:
+            return _each_variable(_load_mat5(file, size), classify)
+    require_memory(3 * size)
+    return _each_variable(_load(path.read_bytes()), classify)
 
 
-def _scan_hdf5(path: Path) -> list[tuple[Route, Entry]]:
+def write(path: Path, tensor: StoredTensor, suffix: str) -> None:
+    _check_size(math.prod(tensor.shape) * tensor.dtype.itemsize)
+    write_named(path, {"tensor": tensor[...]})
+
+
+def write_named(path: Path, arrays: Mapping[str, Any]) -> None:
+    _check_size(max(np.asarray(array).nbytes for array in arrays.values()))
+    with path.open("wb") as file:
+        scipy.io.savemat(file, arrays)
+
+
+def _check_size(size: int) -> None:
+    if size >= _MOST_BYTES:
+        raise Refusal("a .mat variable must be under 2 GB; write another format")
+
+
+def _load(data: bytes) -> list[tuple[str, Any]]:
+    """Reading from memory cannot allocate more than there is, whatever a header says."""
+    variables = scipy.io.loadmat(io.BytesIO(data))
+    return [(name, value) for name, value in variables.items() if not name.startswith("__")]
+
+
+def _load_mat5(file: BinaryIO, size: int) -> Iterator[tuple[str, Any]]:
+    """SciPy gets each variable as a file of its own, so that a bad one costs no other."""
+    file.seek(0)
+    header = file.read(128)
+    for number, (name, start, length, fault) in enumerate(check_mat5(file, size), 1):
+        if name == "":  # the workspace of function handles and objects
+            continue
+        name = name or f"variable {number}"
+        try:
+            if fault:
+                raise Refusal(fault)
+            file.seek(start)
+            yield from ((name, value) for _, value in _load(header + file.read(length)))
+        except Exception as error:
+            yield name, error
+
+
+def _each_variable(
+    variables: Iterable[tuple[str, Any]], classify: Callable[[Any], Entry | Branch]
+) -> Listing:
+    """A variable that cannot be read becomes an entry that says why, unless none can be read."""
+    found: Listing = []
+    faults: list[str] = []
+    for count, (name, node) in enumerate(variables):
+        try:
+            if isinstance(node, Exception):
+                raise node
+            found += flatten(Branch(None, [(f".{name}", node)]), classify)
+        except Exception as error:
+            faults.append(explain(error))
+            found.append(((f".{name}",), Other(f"unreadable: {faults[-1]}", withheld=True)))
+        check_nesting(0, max(count, len(found)))
+        if len(faults) > _MOST_FAULTS:
+            raise Refusal(faults[0])
+    if faults and len(faults) == len(found):
+        raise Refusal(faults[0])
+    return found
+
+
+def _scan_hdf5(path: Path) -> Listing:
     """Version 7.3: structs are groups, and cells are arrays of references."""
 
     def targets(node: Any) -> list[Any]:
@@ -92,7 +164,7 @@ def _scan_hdf5(path: Path) -> list[tuple[Route, Entry]]:
         return dataset_entry(path, node, transposed=True)
 
     with open_file(path) as file:
-        return flatten(file, classify)
+        return _each_variable((x for x in children(file) if not x[0].startswith("#")), classify)
 
 
 def _cell(identity: Any, items: Iterable[Any]) -> Branch:
@@ -127,25 +199,21 @@ def _dense(shape: tuple[int, ...], data: StoredTensor) -> StoredTensor:
     if extra <= 0 or shape != data.shape + (1,) * extra:
         return data
 
-    def fetch(at: tuple[slice, ...]) -> np.ndarray:
+    def fetch(at: Spans) -> np.ndarray:
         part = data[at[: data.ndim]]
         return part.reshape(part.shape + (1,) * extra)[(slice(None),) * data.ndim + at[data.ndim :]]
 
-    return replace(data, shape=shape, _fetch=fetch)
+    order = data._order and (*range(len(shape) - 1, data.ndim - 1, -1), *data._order)
+    return replace(data, shape=shape, _fetch=fetch, _order=order)
 
 
 def _scattered(shape: tuple[int, ...], subscripts: StoredTensor, values: StoredTensor) -> Entry:
     """A Tensor Toolbox ``sptensor``: one row of subscripts, counted from 1, for each value."""
-    if any(n < 0 for n in shape):
-        raise damaged(f"a sparse tensor has the shape {shape}")
 
-    def fetch(at: tuple[slice, ...]) -> np.ndarray:
-        dense = np.zeros(shape, values.dtype)
-        rows = subscripts[...].astype(np.int64).reshape(-1, len(shape)) - 1
-        dense.flat[np.ravel_multi_index(tuple(rows.T), shape)] = values[...].ravel()
-        return dense[at]
+    def load() -> tuple[np.ndarray, np.ndarray]:
+        return subscripts[...].astype(np.int64).reshape(-1, len(shape)).T - 1, values[...].ravel()
 
-    return numeric(values.path, shape, values.dtype, fetch, streams=False)
+    return sparse(values.path, shape, values.dtype, load)
 
 
 def _compressed_columns(path: Path, rows: int, parts: dict[str, Entry]) -> Entry:
@@ -161,16 +229,4 @@ def _compressed_columns(path: Path, rows: int, parts: dict[str, Entry]) -> Entry
     def build() -> Any:
         return scipy.sparse.csc_array((values[...], indices[...], starts[...]), shape)
 
-    return _sparse(path, shape, values.dtype, build)
-
-
-def _sparse(path: Path, shape: Any, dtype: np.dtype, build: Callable[[], Any]) -> Entry:
-    def fetch(at: tuple[slice, ...]) -> np.ndarray:
-        matrix = build()
-        if matrix.format == "csc":  # a bad index would be written out of bounds
-            if np.any(matrix.indptr[1:] < matrix.indptr[:-1]):
-                raise damaged("the columns of a sparse matrix are out of order")
-            matrix.check_format(full_check=True)
-        return matrix.toarray()[at]
-
-    return numeric(path, shape, dtype, fetch, streams=False)
+    return from_scipy(path, shape, values.dtype, build)

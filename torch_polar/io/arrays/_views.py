@@ -1,0 +1,80 @@
+"""Arrays that are computed from others, a slab at a time."""
+
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._coordinates import Axis, Coordinates
+from ._stored import Fetch, Spans, StoredTensor, lengths
+
+_SLAB_BYTES = 2**26
+
+
+def computed(
+    path: Path,
+    shape: Sequence[int],
+    dtype: Any,
+    fetch: Fetch,
+    *,
+    like: StoredTensor | None = None,
+    coordinates: Coordinates | None = None,
+    has_gaps: bool = False,
+) -> StoredTensor:
+    """The array whose parts ``fetch`` computes, cheapest to cut where ``like`` is."""
+    return StoredTensor(
+        path,
+        tuple(shape),
+        np.dtype(dtype).name,
+        streams=like.streams if like else True,
+        _fetch=fetch,
+        key=like.key if like else "",
+        has_gaps=has_gaps,
+        _order=like._order if like else (),
+        _describe=lambda: coordinates,
+    )
+
+
+def narrowed(tensor: StoredTensor, mode: int, span: slice) -> StoredTensor:
+    """A run of indices along one mode."""
+    if span == slice(0, tensor.shape[mode]):
+        return tensor
+
+    def fetch(at: Spans) -> np.ndarray:
+        moved = slice(at[mode].start + span.start, at[mode].stop + span.start, at[mode].step)
+        return tensor[(*at[:mode], moved, *at[mode + 1 :])]
+
+    shape = (*tensor.shape[:mode], span.stop - span.start, *tensor.shape[mode + 1 :])
+    return computed(tensor.path, shape, tensor.dtype, fetch, like=tensor, has_gaps=tensor.has_gaps)
+
+
+def stacked(path: Path, layers: Sequence[StoredTensor], first: Axis) -> StoredTensor:
+    """Arrays of one shape along a new first mode."""
+    dtype = np.result_type(*{layer.dtype for layer in layers})
+
+    def fetch(at: Spans) -> np.ndarray:
+        part = np.empty(lengths(at), dtype)
+        for index, layer in enumerate(layers[at[0]]):
+            part[index] = layer[at[1:]]
+        return part
+
+    shape = (len(layers), *layers[0].shape)
+    whole = computed(path, shape, dtype, fetch, has_gaps=any(x.has_gaps for x in layers))
+    unnamed = Coordinates((Axis(),) * layers[0].ndim)
+    return whole.described(lambda: (layers[0].coordinates or unnamed).stacked(first))
+
+
+def slabs(
+    tensor: StoredTensor, mode: int = 0, size: int | None = None
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Runs of indices along a mode with their values, of about ``size`` bytes or one slice."""
+    length = tensor.shape[mode]
+    layer = math.prod(tensor.shape) // max(1, length) * tensor.dtype.itemsize
+    step = max(1, min(size or _SLAB_BYTES, _SLAB_BYTES) // max(1, layer))
+    if not (tensor.streams or tensor.is_sparse):  # each slab would cost a whole read
+        step = max(1, length)
+    for start in range(0, length, step):
+        span = slice(start, min(start + step, length))
+        yield span, tensor[(slice(None),) * mode + (span,)]

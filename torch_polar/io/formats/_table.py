@@ -1,0 +1,187 @@
+"""Long tables: columns of labels, then values. A combination with no row is a gap."""
+
+import csv
+import itertools
+import math
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._coordinates import Axis, Coordinates
+from ..._text import natural_order
+from ..arrays import (
+    MAX_ORDER,
+    Branch,
+    Entry,
+    Listing,
+    Other,
+    Refusal,
+    StoredTensor,
+    flatten,
+    single,
+    slabs,
+    sparse,
+)
+from ._table_text import Cells, is_missing, is_number, number, read_cells, read_numbers
+
+# Label columns that tell the rows apart, and fill this much of their grid, need no more.
+_FILLED = 0.25
+# Fewer rows than this may all differ in a column by chance.
+_FEW_ROWS = 8
+
+
+class _Labels(NamedTuple):
+    """A column as a mode: its distinct labels in order, and the index of each row's."""
+
+    axis: Axis
+    codes: np.ndarray
+    size: int
+
+
+def scan(path: Path, encoding: str | None = None, decimal: str | None = None) -> Listing:
+    if decimal not in (None, ".", ","):
+        raise Refusal(f"the decimal mark must be . or , and not {decimal!r}")
+    cells = _without_row_numbers(read_cells(path, encoding))
+    modes, first_value = _modes(path, cells, decimal)
+    indices = np.array([mode.codes for mode in modes])
+    shape, axes = [mode.size for mode in modes], tuple(mode.axis for mode in modes)
+
+    def entry(column: int) -> Entry:
+        values = read_numbers(cells, column, decimal)
+        found = sparse(path, shape, values.dtype, lambda: (indices, values))
+        assert isinstance(found, StoredTensor)
+        return found.with_unstored_missing().described(
+            lambda: Coordinates(axes, cells.names[column])
+        )
+
+    def tolerant(column: int) -> Entry:
+        try:
+            return entry(column)
+        except Refusal as error:
+            return Other(f"unreadable: {error}", withheld=True)
+
+    columns = range(first_value, len(cells.columns))
+    if len(columns) == 1 and not cells.names[-1]:
+        return single(entry(first_value))
+    named = ((f".{cells.names[column] or f'column {column + 1}'}", column) for column in columns)
+    return flatten(Branch(path, named), entry if len(columns) == 1 else tolerant)
+
+
+def write(path: Path, tensor: StoredTensor, suffix: str) -> None:
+    described = tensor.coordinates or Coordinates((Axis(),) * tensor.ndim)
+    labels = [x.values or range(n) for x, n in zip(described.axes, tensor.shape, strict=True)]
+    names = [name or f"mode_{mode}" for mode, name in enumerate(described.names)]
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, delimiter="\t" if suffix == ".tsv" else ",", lineterminator="\n")
+        writer.writerow([*names, described.name or "value"])
+        for span, slab in slabs(tensor):
+            rows = zip(
+                itertools.product(labels[0][span], *labels[1:]), (slab + 0).flat, strict=True
+            )
+            writer.writerows((*row, "" if value != value else str(value)) for row, value in rows)
+
+
+def _without_row_numbers(cells: Cells) -> Cells:
+    """pandas and R write them as a first column with no name."""
+    first = cells.columns[0]
+    if any(cells.names) and not cells.names[0] and len(set(first)) == len(first):
+        return cells._replace(names=cells.names[1:], columns=cells.columns[1:])
+    return cells
+
+
+def _modes(path: Path, cells: Cells, decimal: str | None) -> tuple[list[_Labels], int]:
+    """The label columns, and where the columns of values begin."""
+    modes: list[_Labels] = []
+    rows, last = len(cells.lines), len(cells.columns) - 1
+    groups = np.zeros(rows, np.int64)  # equal for rows whose labels have been equal so far
+    for column in range(last):
+        complete = len(modes) > 1 and groups.max() + 1 == rows
+        filled = rows >= _FILLED * math.prod(mode.size for mode in modes)
+        if complete and _holds_values(cells.columns[column], filled):
+            return modes, column
+        mode = _labels(cells, column, decimal)
+        if mode.size == rows >= _FEW_ROWS or len(modes) == MAX_ORDER:
+            raise Refusal(
+                f"{_title(cells, column)} is different in every row, so it is not a column of "
+                "labels; a long table has a row for each entry, with its labels and then its "
+                "value, so remove that column, or reshape a wide table (pandas.melt)"
+            )
+        if twin := next((x for x in modes if _same_grouping(x, mode)), None):
+            text = f"{path}: {_title(cells, column)} only renames {twin.axis.name or 'another'}"
+            warnings.warn(f"{text}, so it was left out", stacklevel=1)
+            continue
+        modes.append(mode)
+        groups = np.unique(groups * mode.size + mode.codes, return_inverse=True)[1]
+    if len(modes) < 2:
+        raise Refusal("a long table has two or more columns of labels and then a column of values")
+    _check_rows(cells, modes, groups)
+    return modes, last
+
+
+def _holds_values(column: Sequence[str], filled: bool) -> bool:
+    """Whether a column that is not needed to tell the rows apart is another quantity."""
+    distinct = set(column)
+    if len(distinct) < 2 or 2 * sum(is_number(x) or is_missing(x) for x in distinct) <= len(
+        distinct
+    ):
+        return False
+    return filled or (2 * len(distinct) > len(column) and not all(map(str.isdigit, distinct)))
+
+
+def _same_grouping(one: _Labels, other: _Labels) -> bool:
+    """As a country and its code have, which would make a tensor that is all gaps but a diagonal."""
+    alike = 1 < one.size == other.size < len(one.codes)
+    return alike and len(np.unique(one.codes * other.size + other.codes)) == one.size
+
+
+def _title(cells: Cells, column: int) -> str:
+    return f"the column {cells.names[column][:40] or column + 1}"
+
+
+def _labels(cells: Cells, column: int, decimal: str | None) -> _Labels:
+    texts = cells.columns[column]
+    if "" in (distinct := set(texts)):
+        raise Refusal(
+            f"line {cells.lines[texts.index('')]} has no label in {_title(cells, column)}; fill "
+            "that in, or remove the line"
+        )
+    values: dict[str, Any] = _numeric_labels(distinct, decimal) or {x: x for x in distinct}
+    key = natural_order if isinstance(values[texts[0]], str) else None
+    ordered = sorted(set(values.values()), key=key)
+    position = {value: index for index, value in enumerate(ordered)}
+    codes = np.array([position[values[text]] for text in texts], np.int64)
+    return _Labels(Axis(cells.names[column], tuple(ordered)), codes, len(ordered))
+
+
+def _numeric_labels(texts: set[str], decimal: str | None) -> dict[str, Any] | None:
+    """None if they are not all numbers, or are codes such as 007."""
+    if any(re.match(r"[-+]?0\d|\d{16}", text) for text in texts):
+        return None
+    for point in decimal or (",." if any("," in text for text in texts) else ".,"):
+        found = {text: number(text, point) for text in texts}
+        reals = {t: x for t, x in found.items() if isinstance(x, float) and math.isfinite(x)}
+        if len(reals) == len(texts):
+            whole = all(x.is_integer() and abs(x) < 2**53 for x in reals.values())
+            return {text: int(x) for text, x in reals.items()} if whole else reals
+    return None
+
+
+def _check_rows(cells: Cells, modes: list[_Labels], groups: np.ndarray) -> None:
+    _, firsts = np.unique(groups, return_index=True)
+    for row in np.flatnonzero(firsts[groups] != np.arange(len(groups)))[:1]:
+        labels = ", ".join(column[row][:40] for column in cells.columns[:-1])
+        raise Refusal(
+            f"line {cells.lines[firsts[groups[row]]]} and line {cells.lines[row]} both give the "
+            f"entry {labels}; keep one of them, or their sum or mean"
+        )
+    # A header whose last name is a number, such as 2024, would pass for a row.
+    lone = all((mode.codes == mode.codes[0]).sum() == 1 and mode.axis.labelled for mode in modes)
+    if lone and not any(cells.names) and len(groups) > 2 * max(mode.size for mode in modes):
+        raise Refusal(
+            f"line {cells.lines[0]} looks like a header but ends in the number "
+            f"{cells.columns[-1][0]}; give that column a name, or the table a header"
+        )
