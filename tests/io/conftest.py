@@ -1,3 +1,5 @@
+import re
+
 import h5py
 import hdf5storage
 import numpy as np
@@ -5,6 +7,8 @@ import pytest
 import safetensors.numpy
 import scipy.io
 import torch
+
+from torch_polar.io import read_tensor
 
 
 def _tensor(array):
@@ -53,3 +57,16 @@ def write(request, tmp_path):
 @pytest.fixture
 def cube():
     return np.arange(60.0).reshape(3, 4, 5)
+
+
+@pytest.fixture
+def refusal():
+    """The one line with which a file is refused."""
+
+    def message(path, key=None, **options):
+        with pytest.raises(ValueError, match=re.escape(path.name)) as caught:
+            read_tensor(path, key, **options)
+        assert str(caught.value).isprintable()
+        return str(caught.value)
+
+    return message

@@ -116,3 +116,28 @@ def test_v73_sparse_matrices_and_opaque_objects(tmp_path):
     assert_array_equal(read_tensor(tmp_path / "x.mat"), SPARSE)
     with pytest.raises(ValueError, match=r"save double\(X\)"):
         read_tensor(tmp_path / "x.mat", "table")
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_an_unreadable_variable_costs_no_other(tmp_path, cube, refusal, compressed):
+    path = tmp_path / "x.mat"
+    scipy.io.savemat(path, {"bad": cube}, do_compression=compressed)
+    length = path.stat().st_size
+    scipy.io.savemat(path, {"bad": cube, "good": cube + 1}, do_compression=compressed)
+    data = bytearray(path.read_bytes())
+    data[length - 1 if compressed else 144] ^= 0x70  # the checksum, or the array's class
+    path.write_bytes(data)
+    assert_array_equal(read_tensor(path, "good"), cube + 1)
+    assert "unreadable" in refusal(path)
+    assert "good (3x4x5)" in refusal(path)
+
+
+def test_a_variable_beyond_the_limits_costs_no_other(tmp_path, cube, refusal):
+    nested = {"x": cube}
+    for _ in range(40):
+        nested = {"x": nested}
+    for save in (scipy.io.savemat, save_v73):
+        save(tmp_path / f"{save.__name__}.mat", {"deep": nested, "good": cube})
+    for path in tmp_path.iterdir():
+        assert_array_equal(read_tensor(path, "good"), cube)
+        assert "32 levels" in refusal(path, "deep")

@@ -50,7 +50,7 @@ FORMATS = {
         Format("_nifti", _NIFTI, _NIFTI),
         Format("_envi", (".hdr", ".img", ".bsq", ".bil", ".bip"), signed=False),
         Format("_raw", (".raw", ".dat"), (), ("shape", "stored_dtype", "offset", "order"), False),
-        Format("_table", _TABLES, _TABLE, ("encoding", "decimal"), signed=False),
+        Format("table", _TABLES, _TABLE, ("encoding", "decimal"), signed=False),
         Format("_frostt", (".tns", ".tns.gz"), (), ("shape",), signed=False),
     )
 }

@@ -72,5 +72,4 @@ def _choose(path: Path, options: dict[str, Any]) -> str:
             f"{suffix_of(path) or 'a name with no extension'} is not read; {LISTED}, and raw "
             "binary with --shape and --stored-dtype"
         )
-    check_label(path, named)
-    return named
+    return check_label(path, named)

@@ -54,18 +54,18 @@ def recognise(path: Path) -> str | None:
     return _by_start(start)
 
 
-def check_label(path: Path, named: str) -> None:
-    """Refuse a file whose content is not of the format ``named``."""
+def check_label(path: Path, named: str) -> str:
+    """The format to read a file as. It is refused if its content is not of the one ``named``."""
     found, suffix = recognise(path), suffix_of(path)
-    if found in FORMATS[named].read or {found, named} == {".h5", ".nc"}:  # NetCDF 4 is HDF5
-        return
-    if found in (None, ".gz") and not FORMATS[named].signed:
-        return
+    if {found, named} == {".h5", ".nc"}:  # NetCDF 4 is HDF5, so the names are often swapped
+        return ".nc"
+    if found in FORMATS[named].read or (found in (None, ".gz") and not FORMATS[named].signed):
+        return named
     if found is None:
         with path.open("rb") as file:
             # MAT 4 files have no signature, and HDF5's may follow a block of any size.
             if named in (".mat", ".h5") and 0 in file.read(2**10):
-                return
+                return named
         raw = "for raw binary give --shape and --stored-dtype" if suffix == ".bin" else LISTED
         raise Refusal(f"its content is not that of a {suffix} file; {raw}")
     if found not in EXTENSIONS:

@@ -3,17 +3,14 @@
 import csv
 import itertools
 import math
-import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._coordinates import Axis, Coordinates
-from ..._text import natural_order
-from ..arrays import (
+from ...._coordinates import Axis, Coordinates
+from ...arrays import (
     MAX_ORDER,
     Branch,
     Entry,
@@ -26,20 +23,14 @@ from ..arrays import (
     slabs,
     sparse,
 )
-from ._table_text import Cells, is_missing, is_number, number, read_cells, read_numbers
+from ._cells import Cells, read_cells
+from ._labels import Labels, read_labels
+from ._numbers import is_missing, is_number, read_numbers
 
 # Label columns that tell the rows apart, and fill this much of their grid, need no more.
 _FILLED = 0.25
 # Fewer rows than this may all differ in a column by chance.
 _FEW_ROWS = 8
-
-
-class _Labels(NamedTuple):
-    """A column as a mode: its distinct labels in order, and the index of each row's."""
-
-    axis: Axis
-    codes: np.ndarray
-    size: int
 
 
 def scan(path: Path, encoding: str | None = None, decimal: str | None = None) -> Listing:
@@ -51,7 +42,7 @@ def scan(path: Path, encoding: str | None = None, decimal: str | None = None) ->
     shape, axes = [mode.size for mode in modes], tuple(mode.axis for mode in modes)
 
     def entry(column: int) -> Entry:
-        values = read_numbers(cells, column, decimal)
+        values = read_numbers(cells.columns[column], cells.lines, cells.separator, decimal)
         found = sparse(path, shape, values.dtype, lambda: (indices, values))
         assert isinstance(found, StoredTensor)
         return found.with_unstored_missing().described(
@@ -93,9 +84,9 @@ def _without_row_numbers(cells: Cells) -> Cells:
     return cells
 
 
-def _modes(path: Path, cells: Cells, decimal: str | None) -> tuple[list[_Labels], int]:
+def _modes(path: Path, cells: Cells, decimal: str | None) -> tuple[list[Labels], int]:
     """The label columns, and where the columns of values begin."""
-    modes: list[_Labels] = []
+    modes: list[Labels] = []
     rows, last = len(cells.lines), len(cells.columns) - 1
     groups = np.zeros(rows, np.int64)  # equal for rows whose labels have been equal so far
     for column in range(last):
@@ -103,15 +94,15 @@ def _modes(path: Path, cells: Cells, decimal: str | None) -> tuple[list[_Labels]
         filled = rows >= _FILLED * math.prod(mode.size for mode in modes)
         if complete and _holds_values(cells.columns[column], filled):
             return modes, column
-        mode = _labels(cells, column, decimal)
+        mode = read_labels(path, cells, column, decimal)
         if mode.size == rows >= _FEW_ROWS or len(modes) == MAX_ORDER:
             raise Refusal(
-                f"{_title(cells, column)} is different in every row, so it is not a column of "
+                f"{cells.title(column)} is different in every row, so it is not a column of "
                 "labels; a long table has a row for each entry, with its labels and then its "
                 "value, so remove that column, or reshape a wide table (pandas.melt)"
             )
         if twin := next((x for x in modes if _same_grouping(x, mode)), None):
-            text = f"{path}: {_title(cells, column)} only renames {twin.axis.name or 'another'}"
+            text = f"{path}: {cells.title(column)} only renames {twin.axis.name or 'another'}"
             warnings.warn(f"{text}, so it was left out", stacklevel=1)
             continue
         modes.append(mode)
@@ -132,45 +123,13 @@ def _holds_values(column: Sequence[str], filled: bool) -> bool:
     return filled or (2 * len(distinct) > len(column) and not all(map(str.isdigit, distinct)))
 
 
-def _same_grouping(one: _Labels, other: _Labels) -> bool:
+def _same_grouping(one: Labels, other: Labels) -> bool:
     """As a country and its code have, which would make a tensor that is all gaps but a diagonal."""
     alike = 1 < one.size == other.size < len(one.codes)
     return alike and len(np.unique(one.codes * other.size + other.codes)) == one.size
 
 
-def _title(cells: Cells, column: int) -> str:
-    return f"the column {cells.names[column][:40] or column + 1}"
-
-
-def _labels(cells: Cells, column: int, decimal: str | None) -> _Labels:
-    texts = cells.columns[column]
-    if "" in (distinct := set(texts)):
-        raise Refusal(
-            f"line {cells.lines[texts.index('')]} has no label in {_title(cells, column)}; fill "
-            "that in, or remove the line"
-        )
-    values: dict[str, Any] = _numeric_labels(distinct, decimal) or {x: x for x in distinct}
-    key = natural_order if isinstance(values[texts[0]], str) else None
-    ordered = sorted(set(values.values()), key=key)
-    position = {value: index for index, value in enumerate(ordered)}
-    codes = np.array([position[values[text]] for text in texts], np.int64)
-    return _Labels(Axis(cells.names[column], tuple(ordered)), codes, len(ordered))
-
-
-def _numeric_labels(texts: set[str], decimal: str | None) -> dict[str, Any] | None:
-    """None if they are not all numbers, or are codes such as 007."""
-    if any(re.match(r"[-+]?0\d|\d{16}", text) for text in texts):
-        return None
-    for point in decimal or (",." if any("," in text for text in texts) else ".,"):
-        found = {text: number(text, point) for text in texts}
-        reals = {t: x for t, x in found.items() if isinstance(x, float) and math.isfinite(x)}
-        if len(reals) == len(texts):
-            whole = all(x.is_integer() and abs(x) < 2**53 for x in reals.values())
-            return {text: int(x) for text, x in reals.items()} if whole else reals
-    return None
-
-
-def _check_rows(cells: Cells, modes: list[_Labels], groups: np.ndarray) -> None:
+def _check_rows(cells: Cells, modes: list[Labels], groups: np.ndarray) -> None:
     _, firsts = np.unique(groups, return_index=True)
     for row in np.flatnonzero(firsts[groups] != np.arange(len(groups)))[:1]:
         labels = ", ".join(column[row][:40] for column in cells.columns[:-1])
