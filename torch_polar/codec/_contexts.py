@@ -1,0 +1,175 @@
+"""Coding an array of integers, each in the group that the size of its neighbours suggests.
+
+The leading axes are frequencies and the others are positions. Cells whose frequencies have one sum
+form a wavefront, and depend only on the wavefront before, so each is a few array operations.
+Everything here is integer arithmetic, and the same on every machine.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from ._entropy import Reader, Writer
+from ._errors import require
+from ._quantize import spread
+
+_ONE = 1024  # an octave of magnitude, in fixed point
+_TOP = 64 * _ONE
+WCAP = 4
+WPOW = 1
+MEM = 2
+MEMP = 1
+BLUR = 8
+GAP = 1.6
+
+# Takes the flat indices of a wavefront's cells and their labels. Gives their `levels`.
+Visit = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def levels(values: np.ndarray) -> np.ndarray:
+    """1024 log2(1 + |value|), linear between powers of two: a float's exponent and first bits."""
+    exact = np.abs(values)
+    np.minimum(exact, 2**52, out=exact)
+    exact += 1
+    bits = exact.astype(np.float64).view(np.int64)
+    bits >>= 42
+    return np.subtract(bits, 1023 * _ONE, dtype=np.int32, casting="unsafe")
+
+
+def labels_of(spacing: int) -> np.ndarray:
+    """The label of each level. Low levels lie closer, since a rare event's rate matters more."""
+    widths = np.minimum((np.arange(1, 256) * spacing + 7) // 8, spacing)
+    edges = np.minimum(np.cumsum(widths), _TOP)
+    return np.repeat(np.arange(256, dtype=np.uint8), np.diff(edges, prepend=0, append=_TOP))
+
+
+def spacing_for(count: int) -> int:
+    """More integers pay for more groups."""
+    return int(min(max(GAP * 8000 * (count + 1) ** -0.33, 64), 2 * _ONE))
+
+
+def write_array(writer: Writer, values: np.ndarray, frequencies: int) -> None:
+    """Write ``values``, whose first ``frequencies`` axes are frequencies."""
+    spacing = spacing_for(np.count_nonzero(values))
+    rows = values.reshape(math.prod(values.shape[:frequencies]), -1)
+    ordered, labels = [], []
+
+    def visit(cells: np.ndarray, found: np.ndarray) -> np.ndarray:
+        ordered.append(rows.take(cells, axis=0).ravel())
+        labels.append(found)
+        return levels(ordered[-1])
+
+    _sweep(values.shape, frequencies, spacing, visit)
+    writer.numbers(spacing)
+    writer.groups(np.concatenate(ordered), np.concatenate(labels))
+
+
+def read_array(reader: Reader, shape: tuple[int, ...], frequencies: int) -> np.ndarray:
+    """Undo `write_array`. The groups are decoded first, and then dealt out to the cells."""
+    spacing = reader.number(1, _TOP, "the spacing of groups")
+    queue, sizes = reader.groups(math.prod(shape))
+    rows = np.empty((math.prod(shape[:frequencies]), math.prod(shape[frequencies:])), np.int64)
+    ends = np.cumsum(sizes)
+    heads, queued_levels = ends - sizes, levels(queue)
+
+    def visit(cells: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        counts = np.bincount(labels, minlength=256)
+        np.add(heads, counts, out=heads)
+        places = np.empty(len(labels), np.intp)
+        in_order = (heads - counts.cumsum()).repeat(counts) + np.arange(len(labels))
+        places[labels.argsort(kind="stable")] = in_order
+        rows[cells] = queue.take(places, mode="clip").reshape(len(cells), -1)
+        return queued_levels.take(places, mode="clip")
+
+    _sweep(shape, frequencies, spacing, visit)
+    require((heads == ends).all(), "a group has the wrong size")
+    return rows.reshape(shape)
+
+
+def difference(values: np.ndarray, axes: Iterable[int]) -> int:
+    """Replace integers by their differences along each axis where that pays.
+
+    Returns:
+        A bit for each of those axes.
+    """
+    chosen, left, bits = 0, set(axes), _bits(values)
+    while left:
+        found, axis = min((_bits(np.diff(values, axis=x, prepend=0)), x) for x in left)
+        if found >= 0.97 * bits or np.abs(values).max() >> 59:
+            break
+        values[...] = np.diff(values, axis=axis, prepend=0)
+        chosen, left, bits = chosen | 1 << axis, left - {axis}, found
+    return chosen
+
+
+def accumulate(values: np.ndarray, axes: int) -> None:
+    """Undo `difference`."""
+    for axis in range(values.ndim):
+        if axes >> axis & 1:
+            np.cumsum(values, axis=axis, out=values)
+
+
+def _bits(values: np.ndarray) -> int:
+    return int(levels(values.ravel()[spread(values.size)]).sum(dtype=np.int64))
+
+
+def _sweep(shape: tuple[int, ...], frequencies: int, spacing: int, visit: Visit) -> None:
+    """Visit each wavefront with the labels that follow from the wavefronts before it.
+
+    A line of cells along the longest frequency axis meets a wavefront once, so one running level
+    for each line is all the state. Sorted by their sums, the lines of a wavefront are a slice.
+    """
+    grid, positions = shape[:frequencies] or (1,), shape[frequencies:]
+    longest = grid.index(max(grid))
+    length, stride = grid[longest], math.prod(grid[longest + 1 :])
+    across = (*grid[:longest], 1, *grid[longest + 1 :])
+    index = np.indices(across, np.int32).reshape(len(grid), -1)
+    order = np.argsort(index.sum(0), kind="stable")
+    index, place = index[:, order], np.argsort(order)
+    sums = index.sum(0)
+    first_cells = np.ravel_multi_index(tuple(index), grid) - sums * stride
+    column = (-1,) + (1,) * len(positions)
+    neighbours = [
+        (place[np.maximum(order - math.prod(across[m + 1 :]), 0)], _weight(at).reshape(column))
+        for m, at in enumerate(index)
+        if across[m] > 1
+    ]
+    other_weights = sum(
+        (weight for _, weight in neighbours), np.zeros_like(sums, np.int32).reshape(column)
+    )
+    own_weights = _weight(np.arange(length, dtype=np.int32)).reshape(column)
+    fronts = np.arange(length + sums[-1])
+    starts, stops = np.searchsorted(sums, [fronts - length + 1, fronts + 1]).tolist()
+    label, state = labels_of(spacing), np.zeros((len(sums), *positions), np.int32)
+    memory = MEMP if math.prod(positions) > 2 else MEM
+    for front, lines in enumerate(map(slice, starts, stops)):
+        weights = own_weights.take(front - sums[lines], axis=0)
+        expected = state[lines] * weights
+        for previous, weight in neighbours:
+            expected += state.take(previous[lines], axis=0) * weight[lines]
+        if front:
+            expected //= weights + other_weights[lines]
+        found = visit(first_cells[lines] + front * stride, label.take(expected.ravel()))
+        found = found.reshape(expected.shape)
+        keep = min(front, memory)
+        state[lines] = _blur((expected * keep + found) // (keep + 1))
+
+
+def _weight(index: np.ndarray) -> np.ndarray:
+    """Magnitudes fall steeply over the first frequencies, so those say less about the next."""
+    return np.minimum(index, WCAP) ** WPOW
+
+
+def _blur(state: np.ndarray) -> np.ndarray:
+    """Average with the neighbours in position. Beyond an edge, the edge repeats."""
+    for axis in range(1, state.ndim):
+        source = state.swapaxes(0, axis)
+        total = source * (BLUR - 2)
+        total[1:] += source[:-1]
+        total[:-1] += source[1:]
+        total[0] += source[0]
+        total[-1] += source[-1]
+        total //= BLUR
+        state = total.swapaxes(0, axis)
+    return state

@@ -1,0 +1,159 @@
+"""Packing a tensor into bytes or into a file."""
+
+import io
+import json
+import math
+import os
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, BinaryIO
+
+from .._atomic import atomic_path
+from .._coordinates import coordinates_of
+from ._budget import Budget, Goal, Survey
+from ._container import SIGNATURE, Footer
+from ._decode import PackedTensor
+from ._errors import OutOfReachError
+from ._original import Original
+from ._source import Source, tile_shape
+
+Progress = Callable[[int, int], object]
+
+
+def encode(
+    x: Any,
+    *,
+    max_error: float | None = None,
+    max_abs_error: float | None = None,
+    ratio: float | None = None,
+    fill_value: complex | None = None,
+    tile: int | Sequence[int] | None = None,
+    metadata: Mapping[str, Any] | None = None,
+) -> bytes:
+    """Pack a tensor into as few bytes as an error allows, or as accurately as a size allows.
+
+    The limits hold for what `decode` returns, in the data's own type. NaNs, infinities and fill
+    values come back exactly, and count in neither the error nor the norm.
+
+    Args:
+        x: Real, complex or integer data: a tensor, a NumPy array, an xarray ``DataArray``, or an
+            array on disk such as `open_tensor`, h5py and Zarr give, which is read tile by tile.
+        max_error: The limit on ‖x − decoded‖ / ‖x‖, in the Frobenius norm. 0 loses nothing.
+        max_abs_error: The limit on the error of every entry. It may go with ``max_error``.
+        ratio: The data's bytes over the result's, at least. It goes with neither error.
+        fill_value: A number that marks gaps, such as -9999.
+        tile: The shape of the parts that are packed apart. Smaller ones take less memory and make
+            a region quicker to decode, but cost bytes. By default, up to five million entries.
+        metadata: Anything that JSON can hold, to keep with the data.
+
+    Raises:
+        ValueError: If the limits make no sense, or ``ratio`` leaves no room for header and gaps.
+
+    Example:
+        >>> import torch
+        >>> from torch_polar.codec import decode
+        >>> x = torch.linspace(0, 30, 64 * 48 * 32).sin().reshape(64, 48, 32)
+        >>> data = encode(x, max_error=1e-3)
+        >>> bool((decode(data) - x).norm() <= 1e-3 * x.norm()), len(data) < x.nbytes / 100
+        (True, True)
+    """
+    buffer = io.BytesIO()
+    _write(buffer, x, Goal(max_error, max_abs_error, ratio), fill_value, tile, metadata, None)
+    return buffer.getvalue()
+
+
+def encode_file(
+    x: Any,
+    path: str | os.PathLike[str],
+    *,
+    max_error: float | None = None,
+    max_abs_error: float | None = None,
+    ratio: float | None = None,
+    fill_value: complex | None = None,
+    tile: int | Sequence[int] | None = None,
+    metadata: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> PackedTensor:
+    """`encode` into a file, with only one tile in memory. The file appears whole or not at all.
+
+    Args:
+        path: The file, by custom with the suffix ``.tpz``.
+        overwrite: Whether to replace a file that exists.
+        progress: Called after each tile with the number of tiles done, and of all.
+
+    Returns:
+        The packed tensor, which knows its size and its errors.
+
+    Example:
+        >>> import numpy as np, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     packed = encode_file(np.eye(100), f"{folder}/eye.tpz", max_abs_error=0.01)
+        >>> packed.shape, packed.abs_error <= 0.01
+        ((100, 100), True)
+    """
+    goal = Goal(max_error, max_abs_error, ratio)
+    with atomic_path(path, overwrite=overwrite) as temporary, temporary.open("wb") as file:
+        _write(file, x, goal, fill_value, tile, metadata, progress)
+    return PackedTensor(path)
+
+
+def _write(
+    file: BinaryIO,
+    x: Any,
+    goal: Goal,
+    fill_value: complex | None,
+    tile: int | Sequence[int] | None,
+    metadata: Mapping[str, Any] | None,
+    progress: Progress | None,
+) -> None:
+    source = Source.of(x, fill_value)
+    shape, number = source.shape, source.number
+    footer = Footer(number, shape, tile_shape(shape, tile), source.fill_value, _notes(x, metadata))
+    count = math.prod(footer.counts)
+
+    def originals() -> Iterator[Original]:
+        return (Original.of(source.read(at), number, source.fill_value) for at in footer.regions())
+
+    only = list(originals()) if count == 1 else None
+    surveys = [Survey.of(original, goal, count == 1) for original in only or originals()]
+    footer = replace(footer, gaps=sum(x.gaps for x in surveys), index=[(0, 0)] * count)
+    overhead, size = len(SIGNATURE) + len(footer.to_bytes()), math.prod(shape) * number.itemsize
+    budget = Budget(goal, surveys, math.floor(size / (goal.ratio or 1)) - overhead)
+    if budget.left < 0:
+        least = overhead + sum(survey.least for survey in surveys)
+        raise OutOfReachError(
+            f"a ratio of {goal.ratio:g} is out of reach: the header and the gaps alone take {least} "
+            f"of the data's {size} bytes"
+        )
+    file.write(SIGNATURE)
+    index = []
+    for original in only or originals():
+        file.write(data := budget.pack(original))
+        index.append((len(data), zlib.crc32(data)))
+        if progress:
+            progress(len(index), count)
+    errors = {"relative_error": budget.relative_error, "abs_error": budget.largest}
+    file.write(replace(footer, index=index, **errors).to_bytes())
+
+
+def _notes(x: Any, metadata: Mapping[str, Any] | None) -> dict[str, Any]:
+    notes: dict[str, Any] = {}
+    if coordinates := coordinates_of(x):
+        notes["coordinates"] = coordinates.to_json()
+    if metadata:
+        try:
+            notes["metadata"] = json.loads(
+                json.dumps(dict(metadata), allow_nan=False, default=_plain)
+            )
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"metadata must be a dictionary that JSON can hold ({error})") from None
+    return notes
+
+
+def _plain(value: Any) -> Any:
+    """The attributes of a file are often NumPy's numbers and arrays."""
+    if not hasattr(value, "tolist"):
+        raise TypeError(f"it has a value of type {type(value).__name__}")
+    return value.tolist()

@@ -1,0 +1,206 @@
+"""Integers to bytes and back, through one ANS stream whose tables are made of integers.
+
+A magnitude is split into a token, which is entropy-coded, and low bits, which are not. Integers
+come in groups of like size, and each group brings a coarse histogram of its tokens.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from constriction import stream
+
+from ._errors import require
+
+_TOTAL = 1 << 24  # the sum of every table: constriction's precision
+_LIMB = 16
+_TOKENS = 240  # enough for magnitudes below 2**61
+_LOW_BITS = np.maximum(np.arange(_TOKENS) // 4 - 1, 0)
+_LEADING = np.arange(_TOKENS) - 4 * _LOW_BITS
+_UNIFORM = stream.model.Uniform()
+_BYTE = stream.model.Uniform(256)
+
+
+def _table(weights: Sequence[int]) -> Any:
+    """constriction adds 1 to each count. These then sum to its total, so it rounds nothing."""
+    free, total = _TOTAL - len(weights), sum(weights)
+    counts = [free * weight // total for weight in weights]
+    counts[weights.index(max(weights))] += free - sum(counts)
+    return stream.model.Categorical(np.array(counts, np.float64), perfect=False)
+
+
+_SMALL = _table([_TOTAL // (token + 2) ** 2 for token in range(_TOKENS)])
+
+
+def _tokens(magnitudes: np.ndarray) -> np.ndarray:
+    """Eight tokens for 0 to 7, then four to each octave."""
+    tokens = magnitudes.astype(np.int32)
+    large = np.flatnonzero(magnitudes >= 8)
+    low = np.frexp(magnitudes[large])[1] - 3
+    tokens[large] = 4 * low + (magnitudes[large] >> low)
+    return tokens
+
+
+def _shift(magnitudes: np.ndarray) -> int:
+    """Low bits that are too even to model. A small group can pay only for a short histogram."""
+    sample = np.sort(magnitudes[:: len(magnitudes) // 200 + 1])
+    modelled = 1 + (len(magnitudes) > 100) + (len(magnitudes) > 3000)
+    return max(int(sample[len(sample) // 2]).bit_length() - modelled, 0)
+
+
+class Writer:
+    """Collects what a `Reader` will read, in the same order."""
+
+    def __init__(self) -> None:
+        self._parts: list[tuple[Any, ...]] = []
+
+    def extend(self, other: "Writer") -> None:
+        """All that ``other`` holds."""
+        self._parts += other._parts
+
+    def numbers(self, values: Any) -> None:
+        """A few signed integers, small ones being cheapest."""
+        values = np.asarray(values, np.int64).ravel()
+        magnitudes = np.abs(values)
+        tokens = _tokens(magnitudes)
+        self._parts.append((tokens, _SMALL))
+        self._bits(magnitudes, _LOW_BITS[tokens])
+        self._signs(values)
+
+    def raw(self, data: bytes) -> None:
+        """Bytes as they are."""
+        self._parts.append((np.frombuffer(data, np.uint8).astype(np.int32), _BYTE))
+
+    def real(self, value: float) -> None:
+        """A float64."""
+        self.raw(np.array(value, "<f8").tobytes())
+
+    def groups(self, values: np.ndarray, labels: np.ndarray, signed: bool = True) -> None:
+        """Many signed integers, each with the label (uint8) of its group. Labels are not stored."""
+        values = values[np.argsort(labels, kind="stable")]
+        sizes = np.bincount(labels)
+        magnitudes = np.abs(values)
+        parts = [part for part in np.split(magnitudes, np.cumsum(sizes)) if len(part)]
+        shifts = [_shift(part) for part in parts]
+        tokens = [_tokens(part >> shift) for part, shift in zip(parts, shifts, strict=True)]
+        # The square root of a count has the same sampling error whatever the count.
+        roots = [np.ceil(np.sqrt(np.bincount(x)) / 2 - 0.4).astype(np.int64) for x in tokens]
+        self.numbers(len(sizes))
+        self.numbers(sizes)
+        if not parts:
+            return
+        self.numbers(np.diff(shifts, prepend=0))
+        self.numbers(np.diff([len(x) for x in roots], prepend=0))
+        self.numbers(np.concatenate([np.diff(x[::-1], prepend=0) for x in roots]))
+        for part, shift, symbols, root in zip(parts, shifts, tokens, roots, strict=True):
+            if len(root) > 1:
+                self._parts.append((symbols, _table((root**2).tolist())))
+            if shift or len(root) > 8:
+                self._bits(part, _LOW_BITS[symbols] + shift)
+        if signed:
+            self._signs(values)
+
+    def _bits(self, values: np.ndarray, widths: np.ndarray) -> None:
+        while len(some := np.flatnonzero(widths > 0)):
+            values, widths = values[some], widths[some]
+            sizes = 1 << np.minimum(widths, _LIMB)
+            limbs = values & (sizes - 1)
+            self._parts.append((limbs.astype(np.int32), _UNIFORM, sizes.astype(np.int32)))
+            values, widths = values >> _LIMB, widths - _LIMB
+
+    def _signs(self, values: np.ndarray) -> None:
+        negative = (values < 0).compress(values != 0)
+        whole = len(negative) // 8 * 8
+        self.raw(np.packbits(negative[:whole]).tobytes())
+        self._parts.append((negative[whole:].astype(np.int32), stream.model.Uniform(2)))
+
+    def finish(self) -> bytes:
+        """The stream."""
+        coder = stream.stack.AnsCoder()
+        for part in reversed(self._parts):
+            coder.encode_reverse(*part)
+        return coder.get_compressed().astype("<u4").tobytes()
+
+
+class Reader:
+    """Undoes a `Writer`. Every count is the caller's, or is checked against the caller's."""
+
+    def __init__(self, data: bytes) -> None:
+        require(len(data) % 4 == 0 and data[-4:] != bytes(4), "a tile is no ANS stream")
+        self._coder = stream.stack.AnsCoder(np.frombuffer(data, "<u4").astype(np.uint32))
+
+    def numbers(self, count: int) -> np.ndarray:
+        """``count`` signed integers."""
+        return self._signed(self._magnitudes(self._coder.decode(_SMALL, count), 0))
+
+    def number(self, low: int, high: int, name: str) -> int:
+        """One integer, which must lie between ``low`` and ``high`` inclusive."""
+        value = int(self.numbers(1)[0])
+        require(low <= value <= high, f"{name} is out of range")
+        return value
+
+    def raw(self, count: int) -> bytes:
+        """``count`` bytes."""
+        return self._coder.decode(_BYTE, count).astype(np.uint8).tobytes()
+
+    def real(self) -> float:
+        """A positive float64 of moderate size."""
+        value = float(np.frombuffer(self.raw(8), "<f8")[0])
+        require(0 < value < 2**64, "a step is out of range")
+        return value
+
+    def groups(self, count: int, signed: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """``count`` integers sorted by label, and how many there are of each of the 256 labels."""
+        sizes = self.numbers(self.number(0, 256, "the number of groups"))
+        require(_within(sizes, 0, count) and sizes.sum() == count, "the groups do not add up")
+        values, used = np.zeros(count, np.int64), sizes[sizes > 0].tolist()
+        shifts, lengths = (np.cumsum(self.numbers(len(used))) for _ in range(2))
+        require(
+            _within(shifts, 0, 60) and _within(lengths, 1, _TOKENS - 4 * shifts),
+            "a table is too long",
+        )
+        steps = np.split(self.numbers(int(lengths.sum())), np.cumsum(lengths))
+        start = 0
+        for size, shift, step in zip(used, shifts.tolist(), steps, strict=False):
+            roots = np.cumsum(step)[::-1]
+            require(_within(roots, 0, _TOTAL) and roots[-1] > 0, "a table is not a histogram")
+            part = values[start : start + size]
+            if len(roots) > 1:
+                part[:] = self._coder.decode(_table((roots**2).tolist()), size)
+            if shift or len(roots) > 8:
+                part[:] = self._magnitudes(part, shift)
+            start += size
+        return self._signed(values) if signed else values, np.pad(sizes, (0, 256 - len(sizes)))
+
+    def labelled(self, labels: np.ndarray) -> np.ndarray:
+        """What `Writer.groups` was given, where the labels are known beforehand."""
+        queue, sizes = self.groups(len(labels))
+        require((np.bincount(labels, minlength=256) == sizes).all(), "a group has the wrong size")
+        values = np.empty_like(queue)
+        values[np.argsort(labels, kind="stable")] = queue
+        return values
+
+    def finish(self) -> None:
+        """Check that the stream ends here."""
+        require(self._coder.is_empty(), "a tile has bytes left over")
+
+    def _magnitudes(self, tokens: np.ndarray, shift: int) -> np.ndarray:
+        widths = _LOW_BITS[tokens] + shift
+        values = _LEADING[tokens] << widths
+        for place in range(0, int(widths.max(initial=0)), _LIMB):
+            some = slice(None) if place < shift else np.flatnonzero(widths > place)
+            sizes = (1 << np.minimum(widths[some] - place, _LIMB)).astype(np.int32)
+            values[some] |= self._coder.decode(_UNIFORM, sizes).astype(np.int64) << place
+        return values
+
+    def _signed(self, magnitudes: np.ndarray) -> np.ndarray:
+        some = np.flatnonzero(magnitudes != 0)
+        whole, rest = divmod(len(some), 8)
+        negative = np.unpackbits(self._coder.decode(_BYTE, whole).astype(np.uint8))
+        last = self._coder.decode(stream.model.Uniform(2), rest).astype(np.uint8)
+        magnitudes[some] *= 1 - 2 * np.concatenate([negative, last]).view(np.int8)
+        return magnitudes
+
+
+def _within(values: np.ndarray, low: Any, high: Any) -> bool:
+    return bool(((low <= values) & (values <= high)).all())

@@ -1,0 +1,103 @@
+"""A tile as it was given, and how far a packed tile is from it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ._bases import join_parts, split_parts
+from ._exact import Exact
+from ._numbers import NumberType
+from ._quantize import energy, pieces
+from ._tile import Range, Tile, squeezed
+
+# Another machine's matrix products may round differently, by far less than this in a tile's units.
+DRIFT = 2.0**-44
+
+
+class Errors(NamedTuple):
+    """In the tile's units: the sum of squares, and the largest."""
+
+    squared: float
+    largest: float
+
+
+@dataclass(frozen=True, eq=False)
+class Original:
+    """The entries of a tile, its gaps, and the range of the rest if there is a rest."""
+
+    values: np.ndarray
+    gaps: Exact
+    range: Range | None
+    fill_value: np.generic | None
+
+    @classmethod
+    def of(
+        cls, values: np.ndarray, number: NumberType, fill_value: np.generic | None
+    ) -> "Original":
+        values = np.ascontiguousarray(values, number.dtype).reshape(squeezed(values.shape))
+        mask = ~np.isfinite(values)
+        if fill_value is not None:
+            mask |= values == fill_value
+        gaps = Exact(mask, values[mask])
+        parts = split_parts(values[~mask] if len(gaps.values) else values)
+        extent = Range(number, (parts.min(), parts.max())) if parts.size else None
+        return cls(values, gaps, extent, fill_value)
+
+    @property
+    def observed(self) -> int:
+        """The number of real and imaginary parts outside the gaps."""
+        return (self.values.size - len(self.gaps.values)) * (1 + (self.values.dtype.kind == "c"))
+
+    @cached_property
+    def tensor(self) -> np.ndarray:
+        """In the range's units, as float64 or complex128, and zero in the gaps."""
+        assert self.range
+        values = self.values
+        if len(self.gaps.values):
+            values = np.where(self.gaps.mask, values.dtype.type(0), values)
+        return join_parts(self.range.to_units(split_parts(values)))
+
+    def verbatim(self) -> Tile:
+        """The tile that loses nothing."""
+        return Tile(Exact(np.ones(self.values.shape, bool), self.values.ravel()))
+
+    def measure(self, tile: Tile, bound: float = math.inf) -> tuple[Tile, Errors]:
+        """The errors of ``tile`` once decoded, on whichever machine is worst for each entry.
+
+        Entries that would be off by more than ``bound``, or be taken for a gap, are made exact.
+        """
+        if not tile.range:
+            return tile, Errors(0, 0)
+        extent, parts = tile.range, tile.range.number.parts
+        approximation = tile.approximation().reshape(-1, parts)
+        wanted, mask = split_parts(self.tensor).reshape(-1, parts), self.gaps.mask.flatten()
+        drift = DRIFT if tile.model else 0
+        # Integers that float64 cannot hold were themselves rounded.
+        slack = 2.0**-52 if extent.number.is_integer and extent.exponent > 53 else 0
+        squared = largest = 0.0
+        for piece in pieces(len(mask)):
+            low, high = (extent.from_units(approximation[piece] + x) for x in (-drift, drift))
+            # Since low <= high, this is the larger of the two distances.
+            errors = np.maximum(
+                extent.to_units(high) - wanted[piece], wanted[piece] - extent.to_units(low)
+            )
+            errors = errors[:, 0] + slack if parts == 1 else np.hypot(*errors.T) * (1 + 2.0**-50)
+            exact = mask[piece]
+            if bound < math.inf:
+                exact |= errors > bound
+            if self.fill_value is not None:
+                fill = split_parts(np.array([self.fill_value]))
+                exact |= ((low <= fill) & (fill <= high)).all(1)
+            errors[exact] = 0
+            squared, largest = squared + energy(errors), max(largest, float(errors.max()))
+        if np.count_nonzero(mask) > len(self.gaps.values):
+            patched = Exact(mask.reshape(self.values.shape), self.values.ravel()[mask])
+            tile = (
+                Tile(patched)
+                if patched.everywhere
+                else Tile(patched, extent, tile.model, tile.grid)
+            )
+        return tile, Errors(squared, largest)

@@ -1,0 +1,107 @@
+"""A uniform quantiser with a dead zone, and estimates of its error and its bits."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._bases import split_parts
+
+# Magnitudes round up from here, and not from 0.5: a smaller integer is cheaper to code.
+ROUND_UP = 0.65
+# The squared error, in squared steps, that one bit is worth at the margin.
+PRICE = 0.12
+# About what it takes to say that an integer is not zero, and its sign.
+_NONZERO_BITS = 4.2
+OFFSET_UNITS = 256
+# Multiples of the golden ratio are spread evenly, and fall in step with no axis.
+_SPREAD = np.arange(1 << 14) * 0.6180339887498949 % 1
+
+
+def pieces(count: int) -> Iterator[slice]:
+    """Slices short enough that the temporaries of a formula stay in the cache."""
+    return (slice(start, start + (1 << 15)) for start in range(0, count, 1 << 15))
+
+
+def spread(count: int, most: int = len(_SPREAD)) -> np.ndarray:
+    """At most ``most`` indices that stand for all ``count``."""
+    return np.arange(count) if count <= most else (_SPREAD[:most] * count).astype(np.intp)
+
+
+def quantize(values: np.ndarray, step: float) -> tuple[np.ndarray, tuple[int, int]]:
+    """The signed number of steps in each value, and the offsets for `dequantize`.
+
+    The offsets say how far the values that become 1, and those that become more, lie above it.
+    """
+    flat, integers = values.ravel(), np.empty(values.size, np.int64)
+    for piece in pieces(len(flat)):
+        scaled = flat[piece] / step
+        integers[piece] = scaled + np.copysign(1 - ROUND_UP, scaled)
+    sample = spread(len(flat))
+    magnitudes = np.abs(integers[sample])
+    above = np.abs(flat[sample]) / step - magnitudes
+    # The four imagined members steady a class that the sample hardly met.
+    one, more = (
+        round(OFFSET_UNITS * (above[members].sum() + 0.2) / (members.sum() + 4))
+        for members in (magnitudes == 1, magnitudes > 1)
+    )
+    return integers.reshape(values.shape), (one, more)
+
+
+def dequantize(integers: np.ndarray, step: float, offsets: tuple[int, int]) -> np.ndarray:
+    """The values that the integers stand for."""
+    one, more = offsets
+    table = np.array([-more, -one, 0, one, more]) / OFFSET_UNITS
+    flat, values = integers.ravel(), np.empty(integers.size)
+    for piece in pieces(len(flat)):
+        values[piece] = (table.take(flat[piece] + 2, mode="clip") + flat[piece]) * step
+    return values.reshape(integers.shape)
+
+
+def cost(squares: np.ndarray) -> np.ndarray:
+    """Bits, plus error at its price, for values with these squares in squared steps."""
+    coded = np.log2(np.maximum(squares, 1))
+    coded *= 0.5
+    coded += _NONZERO_BITS
+    return np.minimum(squares * (1 / PRICE), coded, out=coded)
+
+
+def energy(values: np.ndarray) -> float:
+    """The sum of squared magnitudes."""
+    flat = values.ravel(order="K")
+    return float(np.vdot(flat, flat).real)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """What quantising some arrays would do, from a sample of their entries.
+
+    Attributes:
+        magnitudes: Of real and imaginary parts.
+        counts: How many entries each stands for.
+        lost: Squared error that is there whatever the step.
+    """
+
+    magnitudes: np.ndarray
+    counts: np.ndarray
+    lost: float = 0
+
+    @classmethod
+    def of(cls, arrays: Sequence[np.ndarray], lost: float = 0, most: int = 1 << 13) -> "Estimate":
+        flats = [split_parts(array.ravel(order="K")).ravel() for array in arrays]
+        samples = [np.abs(flat[spread(len(flat), most)]) for flat in flats]
+        counts = [np.full(len(x), len(y) / len(x)) for x, y in zip(samples, flats, strict=True)]
+        return cls(np.concatenate(samples), np.concatenate(counts), lost)
+
+    def error(self, step: float) -> float:
+        """The squared error."""
+        scaled = self.magnitudes / step
+        rounded = np.floor(scaled + (1 - ROUND_UP))
+        scaled -= rounded + 0.1 * np.minimum(rounded, 1)  # a typical offset
+        return self.lost + float(np.square(scaled, out=scaled) @ self.counts) * step**2
+
+    def bits(self, step: float) -> float:
+        """The size, to within a third or so."""
+        scaled = self.magnitudes / step
+        coded = scaled >= ROUND_UP
+        return float((_NONZERO_BITS + np.log2(scaled[coded])) @ self.counts[coded])
