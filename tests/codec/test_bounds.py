@@ -13,7 +13,7 @@ from torch_polar.codec import OutOfReachError, PackedTensor, encode
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
-TYPES = "bool int8 uint8 int16 uint16 int32 uint32 int64 uint64 float16 float32 float64 complex64 complex128"
+TYPES = "? i1 u1 i2 u2 i4 u4 i8 u8 f2 f4 f8 c8 c16"
 SHAPES = arrays.array_shapes(min_dims=0, max_dims=4, min_side=1, max_side=7)
 ANY_ARRAY = st.sampled_from(TYPES.split()).flatmap(lambda name: arrays.arrays(name, SHAPES))
 TILES = st.sampled_from([None, None, 4])

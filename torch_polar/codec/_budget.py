@@ -5,7 +5,6 @@ spend at that step, and each then gets that share of what the tiles before it ha
 """
 
 import math
-
 from dataclasses import dataclass, replace
 
 import numpy as np

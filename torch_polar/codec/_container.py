@@ -114,11 +114,11 @@ class Footer:
         require(fill_length in (0, number.dtype.itemsize), "its fill value has the wrong type")
         fill = from_bytes(fields.take(fill_length), number.dtype)[0] if fill_length else None
         notes = _notes(fields.take(notes_length)) if notes_length else {}
-        errors = struct.unpack("<dd", fields.take(16))
+        relative_error, abs_error = struct.unpack("<dd", fields.take(16))
         count = math.prod(cls(number, shape, tile, fill, notes).counts)
         index = np.frombuffer(fields.take(count * _ENTRY.itemsize), _ENTRY)
         require(fields.at == len(fields.data), "its footer is too long")
-        return cls(number, shape, tile, fill, notes, gaps, *errors, index)
+        return cls(number, shape, tile, fill, notes, gaps, relative_error, abs_error, index)
 
 
 def _notes(data: bytes) -> dict[str, Any]:

@@ -51,7 +51,7 @@ def spacing_for(count: int) -> int:
 
 def write_array(writer: Writer, values: np.ndarray, frequencies: int) -> None:
     """Write ``values``, whose first ``frequencies`` axes are frequencies."""
-    spacing = spacing_for(np.count_nonzero(values))
+    spacing = spacing_for(int(np.count_nonzero(values)))
     rows = values.reshape(math.prod(values.shape[:frequencies]), -1)
     ordered, labels = [], []
 

@@ -117,7 +117,7 @@ class PackedTensor:
         overlaps = map(_overlaps, spans, self.tile) if out.size else [iter(())]
         with self._open() as file:
             for modes in itertools.product(*overlaps):
-                position, inside, target = (tuple(mode[k] for mode in modes) for k in range(3))
+                position, inside, target = zip(*modes, strict=True) if modes else ((), (), ())
                 out[target] = self._decode_tile(file, position)[inside]
         return out[squeeze]
 

@@ -124,8 +124,8 @@ def _write(
     if budget.left < 0:
         least = overhead + sum(survey.least for survey in surveys)
         raise OutOfReachError(
-            f"a ratio of {goal.ratio:g} is out of reach: the header and the gaps alone take {least} "
-            f"of the data's {size} bytes"
+            f"a ratio of {goal.ratio:g} is out of reach: the header and the gaps alone take "
+            f"{least} of the data's {size} bytes"
         )
     file.write(SIGNATURE)
     index = []
@@ -134,8 +134,8 @@ def _write(
         index.append((len(data), zlib.crc32(data)))
         if progress:
             progress(len(index), count)
-    errors = {"relative_error": budget.relative_error, "abs_error": budget.largest}
-    file.write(replace(footer, index=index, **errors).to_bytes())
+    footer = replace(footer, relative_error=budget.relative_error, abs_error=budget.largest)
+    file.write(replace(footer, index=index).to_bytes())
 
 
 def _notes(x: Any, metadata: Mapping[str, Any] | None) -> dict[str, Any]:

@@ -183,7 +183,7 @@ def _corrected(original: Original, tile: Tile, bound: float) -> Candidate:
 def _plain_candidates(
     original: Original, budget: float, bound: float, size: float
 ) -> Iterator[Candidate]:
-    """Tiles without a Tucker form that may be smaller than ``size``: for spikes, steps and labels."""
+    """Tiles without a Tucker form that may be smaller than ``size``: for spikes and labels."""
     assert original.range
     finest = max(_grid_step(original, 0), STEPS[0])
     widest = min(_grid_step(original, bound), 4)

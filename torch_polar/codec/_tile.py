@@ -110,8 +110,10 @@ class Tile:
                 np.array(self.range.ends, self.range.number.part_dtype.newbyteorder("<")).tobytes()
             )
             writer.numbers(bool(self.model) + 2 * bool(self.grid))
-            for layer in filter(None, (self.model, self.grid)):
-                layer.write(writer)
+            if self.model:
+                self.model.write(writer)
+            if self.grid:
+                self.grid.write(writer)
         return writer.finish()
 
     @classmethod
