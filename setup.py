@@ -28,6 +28,7 @@ FLAGS += ["-Werror"] if STRICT else []
 # No -ffast-math: the kernel relies on NaN and on compensated sums.
 KERNEL_FLAGS = ["-fno-math-errno", "-ffp-contract=fast", "-fno-strict-aliasing", "-fno-wrapv"]
 
+OPERATORS = ["csrc/ops.cpp", "csrc/ops_solvers.cpp"]
 TARGETS: dict[str, list[str]] = {"baseline": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
     TARGETS["avx2"] = ["-mavx2", "-mfma"]
@@ -49,7 +50,7 @@ def torch_cuda() -> str | None:
 
 
 def extensions() -> list[Extension]:
-    sources = {"_cpu": ["csrc/ops.cpp", *sorted(glob("csrc/cpu/*.cpp"))]}
+    sources = {"_cpu": [*OPERATORS, *sorted(glob("csrc/cpu/*.cpp"))]}
     if CUDA == "1" or (CUDA != "0" and torch_cuda() and recipe.find_nvcc()):
         sources["_cuda"] = ["csrc/ops_cuda.cpp", "csrc/cuda/kernel.cu"]
     return [
@@ -109,9 +110,8 @@ class BuildKernels(build_ext):
             for target, flags in TARGETS.items()
         ]
         jobs.append(("csrc/cpu/scratch.cpp", "host", []))
-        jobs.append(
-            ("csrc/ops.cpp", "host", [recipe.STABLE_ABI, f"-isystem{torch_folder() / 'include'}"])
-        )
+        binding = [recipe.STABLE_ABI, f"-isystem{torch_folder() / 'include'}"]
+        jobs += [(source, "host", binding) for source in OPERATORS]
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             self.link(list(pool.map(lambda job: self.compile_one(*job), jobs)), binary, [])
 

@@ -1,17 +1,12 @@
 // Registers the CPU kernel as torch operators, through LibTorch's stable ABI. Gradients, fake
 // tensors and the messages for users are in Python; the checks here guard memory.
-#include <torch/csrc/stable/library.h>
-#include <torch/csrc/stable/ops.h>
-#include <torch/csrc/stable/tensor.h>
-
 #include <algorithm>
 #include <atomic>
 #include <cmath>
 #include <string>
 #include <vector>
 
-#include "cpu/kernel.h"
-#include "cpu/variants.h"
+#include "binding.h"
 
 namespace torch_polar::cpu {
 
@@ -24,13 +19,8 @@ void host::parallel(int64_t count, void (*task)(int64_t, int64_t, void*), void* 
 
 namespace {
 
-using torch::headeronly::ScalarType;
-using torch::stable::Tensor;
-
 const std::vector<Variant> variants = supported_variants();
 std::atomic<int64_t> selected{0};
-
-const Kernel& kernel() { return *variants[selected].kernel; }
 
 std::string instruction_sets() {
   std::string names;
@@ -42,21 +32,6 @@ std::string instruction_sets() {
 int64_t select(int64_t index) {
   if (index >= 0 && index < int64_t(variants.size())) selected = index;
   return selected;
-}
-
-Dtype dtype_of(const Tensor& x) {
-  switch (x.scalar_type()) {
-    case ScalarType::Float:
-      return Dtype::kFloat32;
-    case ScalarType::Double:
-      return Dtype::kFloat64;
-    case ScalarType::ComplexFloat:
-      return Dtype::kComplex64;
-    default:
-      STD_TORCH_CHECK(x.scalar_type() == ScalarType::ComplexDouble,
-                      "the polar kernel takes float32, float64, complex64 or complex128");
-      return Dtype::kComplex128;
-  }
 }
 
 Batch batch_of(const Tensor& x, int64_t rows, int64_t columns) {
@@ -76,8 +51,6 @@ void check_alike(const Tensor& x, const Tensor& model) {
                       x.numel() == model.numel(),
                   "the polar kernel takes contiguous CPU tensors of one dtype and size");
 }
-
-Tensor dense(const Tensor& x) { return x.is_contiguous() ? x : torch::stable::contiguous(x); }
 
 Tensor factor(const Tensor& input, bool insist) {
   const Tensor x = dense(input), u = torch::stable::empty_like(x);
@@ -162,6 +135,8 @@ std::vector<int64_t> stiefel_step(std::vector<Tensor> points, std::vector<Tensor
 }
 
 }  // namespace
+
+const Variant& variant() { return variants[selected]; }
 
 STABLE_TORCH_LIBRARY_FRAGMENT(torch_polar, m) {
   m.def("_instruction_sets() -> str");

@@ -104,12 +104,17 @@ struct MeasureJob {
     const auto u = group.tall[0], gradient = group.tall[1], step = group.tall[2];
     for (int i = 0; i < 3; ++i) group.load(group.tall[i], &inputs[i]);
     a.combine(step, a.real(1), step, a.real(-1), u, a.real(0));
-    const auto euclidean2 = a.norm2(gradient), euclidean_slope = a.dot(gradient, step);
+    // The squares of a steep objective's gradient would leave the range of its type.
+    const auto scale = core::Polar(a, group.squares).normalize(gradient);
+    const auto euclidean = a.sqrt(a.norm2(gradient)), euclidean_slope = a.dot(gradient, step);
     group.project(u, gradient);
-    const typename L::Real figures[] = {euclidean2, a.norm2(gradient), a.norm2(step),
+    const typename L::Real figures[] = {euclidean, a.sqrt(a.norm2(gradient)), a.sqrt(a.norm2(step)),
                                         a.dot(gradient, step), euclidean_slope};
     for (int i = 0; i < group.count; ++i) {
-      for (int k = 0; k < 5; ++k) moves[(group.first + i) * 5 + k] = L::S::splat(figures[k])[i];
+      for (int k = 0; k < 5; ++k) {
+        moves[(group.first + i) * 5 + k] =
+            double(L::S::splat(figures[k])[i]) / (k == 2 ? 1 : L::S::splat(scale)[i]);
+      }
     }
   }
 };

@@ -1,5 +1,6 @@
 // Chooses the layout and shares a batch among the threads. Compiled once for each TP_TARGET.
 #include "jobs.h"
+#include "strided.h"
 
 namespace torch_polar::cpu::TP_TARGET {
 namespace {
@@ -140,8 +141,21 @@ void measure(Batch batch, const void* point, const void* gradient, const void* t
 
 void step(Batch batch, const Step& options) { run(batch, options.parameters, StepJob{options}); }
 
+void multiply(const Product& product) {
+  switch (product.dtype) {
+    case Dtype::kFloat32:
+      return StridedProduct<float, false>{product}();
+    case Dtype::kFloat64:
+      return StridedProduct<double, false>{product}();
+    case Dtype::kComplex64:
+      return StridedProduct<float, true>{product}();
+    case Dtype::kComplex128:
+      return StridedProduct<double, true>{product}();
+  }
+}
+
 }  // namespace
 
-const Kernel kKernel{factor, derivative, measure, finite, energy, step};
+const Kernel kKernel{factor, derivative, measure, finite, energy, step, multiply};
 
 }  // namespace torch_polar::cpu::TP_TARGET

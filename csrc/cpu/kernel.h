@@ -29,15 +29,32 @@ struct Step {
   bool maximize, per_matrix;
 };
 
+// A matrix in a tensor's memory. Its steps count entries.
+struct Operand {
+  const void* data;
+  int64_t row_step, column_step;
+  bool conjugate;
+};
+
+// C = AB, a sum of at least one term. The entries in a row of B or C lie side by side.
+struct Product {
+  Dtype dtype;
+  int64_t rows, columns, terms;
+  Operand a, b;
+  void* c;
+  int64_t c_step;
+};
+
 struct Kernel {
   // Unless told to `insist`, leaves NaN for an ill-conditioned matrix.
   void (*factor)(Batch, const void* x, void* u, bool insist);
   void (*derivative)(Batch, const void* x, const void* u, const void* direction, void* result);
-  // Five numbers for each matrix: see Move in torch_polar/linalg/_tangent.py.
+  // Five numbers for each matrix: see Geometry in torch_polar/linalg/_tangent.py.
   void (*measure)(Batch, const void* point, const void* gradient, const void* target, double* move);
   bool (*finite)(Batch, const void* x);
   double (*energy)(Batch, const void* x);  // the sum of all squares
   void (*step)(Batch, const Step&);
+  void (*multiply)(const Product&);
 };
 
 namespace baseline {

@@ -92,7 +92,7 @@ struct Simd {
 #elif defined(__AVX2__)
       x = Pack(_mm256_maskload_ps(reinterpret_cast<const float*>(from), word_mask(count)));
 #else
-      for (int i = 0; i < count; ++i) x[i] = from[i];
+      for (int i = 0; i < kWidth - 1 && i < count; ++i) x[i] = from[i];
 #endif
     }
     return x;
@@ -107,7 +107,7 @@ struct Simd {
 #elif defined(__AVX2__)
       _mm256_maskstore_ps(reinterpret_cast<float*>(to), word_mask(count), __m256(x));
 #else
-      for (int i = 0; i < count; ++i) to[i] = x[i];
+      for (int i = 0; i < kWidth - 1 && i < count; ++i) to[i] = x[i];
 #endif
     }
   }

@@ -1,6 +1,55 @@
-"""Polar decomposition and mode products."""
+"""Polar decomposition and mode products.
 
-from ._kernel import kernel_info
+Users get ``polar``, ``polar_factor`` and ``kernel_info``. The rest is for the other packages.
+"""
+
+from ._dispatch import factor, on_kernel
+from ._kernel import DTYPES, kernel_info
+from ._modes import (
+    gram,
+    is_small,
+    khatri_rao,
+    memory_order,
+    mode_product,
+    mode_products,
+    outer_square,
+    project,
+    reduction,
+    unfold,
+)
+from ._norms import PIECE, all_finite, as_real, energy, fibre_energy, real_dot, squares
 from ._polar import polar, polar_factor
+from ._precision import at_least_single, doubled, plain_arithmetic
+from ._tangent import measure, tangent, to_host
 
-__all__ = ["kernel_info", "polar", "polar_factor"]
+__all__ = [
+    "DTYPES",
+    "PIECE",
+    "all_finite",
+    "as_real",
+    "at_least_single",
+    "doubled",
+    "energy",
+    "factor",
+    "fibre_energy",
+    "gram",
+    "is_small",
+    "kernel_info",
+    "khatri_rao",
+    "measure",
+    "memory_order",
+    "mode_product",
+    "mode_products",
+    "on_kernel",
+    "outer_square",
+    "plain_arithmetic",
+    "polar",
+    "polar_factor",
+    "project",
+    "real_dot",
+    "reduction",
+    "squares",
+    "tangent",
+    "to_host",
+    "unfold",
+]

@@ -1,6 +1,7 @@
 """Mode products and unfoldings that follow a tensor's memory order, so that they copy nothing.
 
-Axis 0 of every tensor and matrix here is a batch. A batch of one is shared by all.
+Axis 0 of every tensor and matrix here is a batch. Where one batch is shorter than the other, each
+of its items serves a run of the other's: a tensor is shared by all its starts.
 """
 
 import math
@@ -11,6 +12,12 @@ import tensorly
 import torch
 from tensorly.tenalg.core_tenalg import mode_dot
 from torch import Tensor
+
+from ._dispatch import on_kernel
+from ._precision import doubled
+
+# Up to this many multiply-adds, one call of the kernel is quicker than torch's several.
+_SMALL = 1 << 21
 
 
 @contextmanager
@@ -32,7 +39,7 @@ def memory_order(tensor: Tensor) -> list[int]:
     return [0, *sorted(range(1, len(strides)), key=lambda axis: -strides[axis])]
 
 
-def logical(tensor: Tensor, order: list[int]) -> Tensor:
+def unpermute(tensor: Tensor, order: list[int]) -> Tensor:
     """Undoes ``permute(order)``."""
     return tensor.permute([order.index(axis) for axis in range(len(order))])
 
@@ -51,25 +58,58 @@ def unfold(tensor: Tensor, axis: int) -> Tensor:
 
 def mode_product(tensor: Tensor, matrix: Tensor, axis: int) -> Tensor:
     """``tensor`` with each fibre along ``axis`` multiplied by the (batch, r, n) ``matrix``."""
-    order = memory_order(tensor)
+    order, shape = memory_order(tensor), list(tensor.shape)
     blocks = around(tensor, axis, order)
     count, before, size, after = blocks.shape
-    batch, rank, _ = matrix.shape
-    if count > 1 or batch > 1:
-        result = matrix @ blocks.transpose(1, 2).flatten(2)
-        order.insert(1, order.pop(order.index(axis)))
-    elif before > 1 and after > 1:
+    batch, shape[axis], _ = matrix.shape
+    shape[0] = max(count, batch)
+    if batch > count:  # the matrices that share a tensor take one pass over it
+        matrix = matrix.reshape(count, -1, size)
+    elif count > batch > 1:
+        matrix = matrix.repeat_interleave(count // batch, 0)
+    if count == 1 and before > 1 and after > 1:
         # tensorly would copy the tensor to unfold a middle mode.
         result = torch.bmm(matrix.expand(before, -1, -1), blocks[0])
+        result = result.view(before, batch, -1).transpose(0, 1)
+    elif shape[0] > 1:
+        result = matrix @ blocks.transpose(1, 2).flatten(2)
+        order.insert(1, order.pop(order.index(axis)))
     else:
         with _torch_backend():
             if after > 1:
                 result = mode_dot(blocks.view(size, after), matrix[0], 0)
             else:  # with the roles swapped, BLAS streams the tensor at twice the speed
                 result = mode_dot(matrix[0].mT, blocks.view(before, size), 0)
-    shape = [rank if other == axis else tensor.shape[other] for other in order]
-    shape[0] = max(count, batch)
-    return logical(result.reshape(shape), order)
+    return unpermute(result.reshape([shape[other] for other in order]), order)
+
+
+def is_small(tensor: Tensor, width: int) -> bool:
+    """Whether the kernel should take a product that meets each entry ``width`` times."""
+    return tensor.numel() * width <= _SMALL * len(tensor) and on_kernel(tensor)
+
+
+def project(tensor: Tensor, factor: Tensor, axis: int, split: bool = False) -> Tensor:
+    """The mode product with Uᴴ, for U of shape (batch, n, r). It is not differentiable.
+
+    If ``split``, each column of U is an item of the batch, so the axis keeps a size of 1.
+    """
+    count, _, rank = factor.shape
+    count, rank = (count * rank, 1) if split else (count, rank)
+    if is_small(tensor, max(rank, 4) * max(1, count // len(tensor)) ** 2):
+        return torch.ops.torch_polar._project.default(tensor, factor.resolve_conj(), axis, split)
+    return mode_product(tensor, factor.mH.reshape(count, rank, -1), axis)
+
+
+def gram(tensor: Tensor, axis: int) -> Tensor:
+    """V Vᴴ in double precision, for the unfolding V."""
+    if is_small(tensor, tensor.shape[axis]):
+        return torch.ops.torch_polar._gram.default(tensor, axis)
+    run = max(256, (1 << 20) // tensor.shape[axis])  # columns widened at a time
+    first, *others = unfold(tensor, axis).split(run, 2)
+    total = outer_square(doubled(first))
+    for piece in others:
+        total += outer_square(doubled(piece))
+    return total
 
 
 def outer_square(matrix: Tensor) -> Tensor:
@@ -83,7 +123,7 @@ def outer_square(matrix: Tensor) -> Tensor:
     return torch.cat([torch.cat(row, 2) for row in rows], 1)
 
 
-def saving(rows: int, columns: int) -> float:
+def reduction(rows: int, columns: int) -> float:
     """Products by matrices with a higher figure should come first: that takes fewest operations."""
     return 1 / rows - 1 / columns
 
@@ -92,7 +132,7 @@ def mode_products(tensor: Tensor, matrices: Mapping[int, Tensor]) -> Tensor:
     """One mode product for each axis in ``matrices``."""
     # Between equals the inner axis goes first, since it is read with the shorter strides.
     strides = tensor.stride()
-    for axis in sorted(matrices, key=lambda x: (-saving(*matrices[x].shape[1:]), strides[x])):
+    for axis in sorted(matrices, key=lambda x: (-reduction(*matrices[x].shape[1:]), strides[x])):
         tensor = mode_product(tensor, matrices[axis], axis)
     return tensor
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ._modes import around, logical, memory_order
+from ._modes import around, memory_order, unpermute
 from ._precision import doubled
 
 # Entries in a piece of a tensor that is worked on while it sits in the cache.
@@ -55,6 +55,6 @@ def fibre_energy(tensor: Tensor, axis: int) -> Tensor:
         for piece, part in zip(blocks.chunk(count, cut), sums.chunk(count, cut // 2), strict=True):
             torch.sum(squares(piece), 1, out=part)
     order = memory_order(tensor)
-    return logical(
+    return unpermute(
         sums.view([1 if other == axis else tensor.shape[other] for other in order]), order
     )

@@ -56,14 +56,16 @@ def polar_factor(x: Tensor) -> Tensor:
     return u if work is x else u.to(x.dtype)
 
 
-def polar(x: Tensor) -> tuple[Tensor, Tensor]:
-    """The polar decomposition ``x = U @ H``, as ``scipy.linalg.polar`` defines it.
+def polar(x: Tensor, *, side: str = "right") -> tuple[Tensor, Tensor]:
+    """The polar decomposition, as ``scipy.linalg.polar`` defines it.
 
     Args:
         x: Shape ``(*batch, m, n)``, as for :func:`polar_factor`.
+        side: Where H stands: ``"right"`` gives ``x = U @ H``, and ``"left"`` gives ``x = H @ U``.
 
     Returns:
-        U of shape ``(*batch, m, n)``, and the Hermitian semidefinite H of shape ``(*batch, n, n)``.
+        U of shape ``(*batch, m, n)``, and the Hermitian semidefinite H. That is n×n on the right,
+        and m×m on the left.
 
     Example:
         >>> x = torch.randn(5, 3, dtype=torch.complex128)
@@ -71,7 +73,10 @@ def polar(x: Tensor) -> tuple[Tensor, Tensor]:
         >>> torch.allclose(u @ h, x)
         True
     """
+    if side not in ("right", "left"):
+        raise ValueError(f"side must be 'right' (x = U @ H) or 'left' (x = H @ U), got {side!r}")
     work = _working_copy(x)
     u = differentiable_factor(work)
-    half = _portable.inner(doubled(u) / 2, doubled(work))
+    pair = (u, work) if side == "right" else (u.mH, work.mH)
+    half = _portable.inner(doubled(pair[0]) / 2, doubled(pair[1]))
     return u.to(x.dtype), (half + half.mH).to(x.dtype)

@@ -16,12 +16,12 @@ def tangent(point: Tensor, vector: Tensor) -> Tensor:
     return vector - point @ ((inner + inner.mH) / 2)
 
 
-class Move(NamedTuple):
+class Geometry(NamedTuple):
     """A move Δ from a point with Euclidean gradient G and Riemannian gradient g, per batch item."""
 
-    euclidean2: np.ndarray  # ‖G‖²
-    riemannian2: np.ndarray  # ‖g‖²
-    length2: np.ndarray  # ‖Δ‖²
+    euclidean: np.ndarray  # ‖G‖
+    riemannian: np.ndarray  # ‖g‖
+    length: np.ndarray  # ‖Δ‖
     slope: np.ndarray  # ⟨g, Δ⟩
     euclidean_slope: np.ndarray  # ⟨G, Δ⟩
 
@@ -31,12 +31,16 @@ def to_host(values: Tensor) -> np.ndarray:
     return values.numpy(force=True).astype(np.float64, copy=False)
 
 
-def measure(point: Tensor, gradient: Tensor, target: Tensor) -> Move:
+def measure(point: Tensor, gradient: Tensor, target: Tensor) -> Geometry:
     """Measure the move from ``point`` to ``target``. All three have shape (batch, n, r)."""
     if on_kernel(point):
-        return Move(*torch.ops.torch_polar._measure.default(point, gradient, target).numpy().T)
+        return Geometry(*torch.ops.torch_polar._measure.default(point, gradient, target).numpy().T)
+    # The squares of a steep objective's gradient would leave the range of its type.
+    peak = gradient.abs().amax((1, 2), keepdim=True).clamp_min(torch.finfo(point.dtype).tiny)
+    gradient = gradient / peak
     vectors = as_real(
         torch.stack([gradient, tangent(point, gradient), target - point], 1).flatten(2)
     )
-    inner = to_host(vectors @ vectors.mT)
-    return Move(inner[:, 0, 0], inner[:, 1, 1], inner[:, 2, 2], inner[:, 1, 2], inner[:, 0, 2])
+    both = to_host(torch.cat([(vectors @ vectors.mT).flatten(1), peak.flatten(1)], 1)).T
+    norms, scale = np.sqrt(both[:9:4]), both[9]
+    return Geometry(norms[0] * scale, norms[1] * scale, norms[2], both[5] * scale, both[2] * scale)

@@ -1,16 +1,19 @@
 """Maximisation over products of Stiefel manifolds, and the tensor problems built on it."""
 
+from .._moved import keep_old_names as _keep_old_names
+from ._checks import InputError
 from ._diagnose import Diagnosis, Verdict, diagnose
 from ._diagonalize import joint_diagonalize, orthogonal_cp, rank_one
 from ._maximize import maximize
-from ._report import ConvergenceWarning, Report, StopReason, Sweep
 from ._results import CPFit, Solution, TuckerFit
 from ._tucker import joint_tucker, tucker
+from .engine import ConvergenceWarning, Report, StopReason, Sweep
 
 __all__ = [
     "CPFit",
     "ConvergenceWarning",
     "Diagnosis",
+    "InputError",
     "Report",
     "Solution",
     "StopReason",
@@ -25,3 +28,5 @@ __all__ = [
     "rank_one",
     "tucker",
 ]
+
+_keep_old_names(__name__)

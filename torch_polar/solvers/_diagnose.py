@@ -9,11 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._hessian import Hessian, find_symmetries
-from ._objectives import Objective, polar_factor
-from ._objectives.autograd import checked_value
-from ._options import is_size, plain_arithmetic
+from ..linalg import doubled, plain_arithmetic
+from ..linalg import factor as polar_factor
+from ._checks import InputError, is_size
+from ._hessian import Gradients, Hessian, find_symmetries
 from ._starts import given_factors
+from .engine import Factors, Measures, Objective
+from .objectives import Autograd, Multilinear, checked_value
 
 # Up to this many real coordinates the Hessian is formed, and all its eigenvalues are given.
 _DENSE = 300
@@ -54,12 +56,16 @@ class Diagnosis:
     eigenvalues: Tensor | None
 
 
-def checked_point(objective: Any, point: Any, name: str) -> list[Tensor]:
+def checked_point(objective: Any, point: Any, name: str, batched: bool = False) -> list[Tensor]:
     if not callable(objective):
         raise TypeError(f"objective must be callable, got {type(objective).__name__}")
     factors = given_factors(point, name)
     for index, factor in enumerate(factors):
-        if factor.dim() != 2 or not 0 < factor.shape[1] <= factor.shape[0]:
+        if (
+            factor.dim() not in (2, 2 + batched)
+            or not factor.numel()
+            or factor.shape[-1] > factor.shape[-2]
+        ):
             raise ValueError(
                 f"{name}[{index}] must have shape (n, r) with n ≥ r ≥ 1, got "
                 f"{tuple(factor.shape)}; transpose a wide matrix, and make a vector a column"
@@ -67,7 +73,7 @@ def checked_point(objective: Any, point: Any, name: str) -> list[Tensor]:
     return factors
 
 
-def _spectrum(hessian: Hessian, generator: torch.Generator, eps: float) -> tuple[Tensor, Tensor]:
+def _spectrum(hessian: Hessian, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """All eigenvalues or the extreme two, rising, and the eigenvector of the last."""
     size = len(hessian.gradient)
     if size <= _DENSE:
@@ -93,12 +99,12 @@ def _spectrum(hessian: Hessian, generator: torch.Generator, eps: float) -> tuple
 
     operator = LinearOperator((size, size), apply, dtype=np.float64)
     found, arrays = eigsh(
-        operator, 2, which="BE", v0=start.numpy(), ncv=60, tol=max(1e-9, 10 * eps)
+        operator, 2, which="BE", v0=start.numpy(), ncv=60, tol=max(1e-9, hessian.accuracy / 10)
     )
     return (torch.from_numpy(found) - 4) * scale, hessian.project(torch.from_numpy(arrays[:, -1]))
 
 
-def _is_flat(objective: Callable[..., Tensor], hessian: Hessian, vector: Tensor) -> bool:
+def _is_flat(hessian: Hessian, vector: Tensor) -> bool:
     """Whether the curvature along ``vector`` comes only from not being quite at the limit.
 
     At a degenerate point Newton's step loses half of it or more; elsewhere next to none.
@@ -106,11 +112,10 @@ def _is_flat(objective: Callable[..., Tensor], hessian: Hessian, vector: Tensor)
     curvature = float(vector @ hessian(vector))
     step = hessian.unflatten(vector * (-float(hessian.gradient @ vector) / curvature))
     closer = [polar_factor(x + z) for x, z in zip(hessian.point, step, strict=True)]
-    return float(vector @ Hessian(objective, closer, hessian.symmetries)(vector)) / curvature < 0.75
+    there = Hessian(hessian.function, closer, hessian.symmetries, hessian.gradients)
+    return float(vector @ there(vector)) / curvature < 0.75
 
 
-@torch.inference_mode(False)
-@plain_arithmetic()
 def diagnose(
     objective: Callable[..., Tensor], point: Any, *, gtol: float | None = None
 ) -> Diagnosis:
@@ -132,31 +137,44 @@ def diagnose(
     """
     factors = checked_point(objective, point, "point")
     eps = max(torch.finfo(x.dtype).eps for x in factors)
-    if gtol is not None and not is_size(gtol):
-        raise ValueError(f"gtol must be a finite number ≥ 0, got {gtol!r}")
     for index, x in enumerate(factors):
-        error = float((x.mH @ x - torch.eye(x.shape[1], device=x.device)).abs().max())
+        error = float(
+            (doubled(x).mH @ doubled(x) - torch.eye(x.shape[1], device=x.device)).abs().max()
+        )
         if not error <= eps**0.5:
             raise ValueError(
                 f"point[{index}] is not orthonormal (max|UᴴU − I| = {error:.2g}); "
                 "pass torch_polar.polar_factor of it"
             )
+    return _diagnose(objective, factors, gtol)
+
+
+@torch.inference_mode(False)
+@plain_arithmetic()
+def _diagnose(
+    objective: Callable[..., Tensor],
+    factors: list[Tensor],
+    gtol: float | None,
+    gradients: Gradients | None = None,
+) -> Diagnosis:
+    if gtol is not None and not is_size(gtol):
+        raise ValueError(f"gtol must be a finite number ≥ 0, got {gtol!r}")
     generator = torch.Generator().manual_seed(0)
     symmetries = find_symmetries(lambda *xs: checked_value(objective(*xs)), factors, generator)
-    hessian = Hessian(objective, factors, symmetries)
+    hessian = Hessian(objective, factors, symmetries, gradients)
     if not hessian.euclidean.isfinite().all():
         raise ValueError("the objective's gradient is not finite at this point")
     gradient = float(hessian.gradient.norm())
 
     values, low, high, verdict = None, np.nan, np.nan, Verdict.MAXIMUM
     if hessian.dimension:
-        values, vector = _spectrum(hessian, generator, eps)
+        values, vector = _spectrum(hessian, generator)
         low, high = float(values[0]), float(values[-1])
         scale = max(float(hessian.euclidean.norm()), -low, high)
-        noise = scale * (100 * eps if len(hessian.gradient) <= _DENSE else max(1e-8, 100 * eps))
-        if gradient > scale * (gtol if gtol is not None else 1e-6 if eps < 1e-10 else 1e-3):
+        noise = scale * max(hessian.accuracy, 1e-8 * (len(hessian.gradient) > _DENSE))
+        if gradient > scale * (gtol if gtol is not None else 1e-6 if hessian.eps < 1e-10 else 1e-3):
             verdict = Verdict.NOT_STATIONARY
-        elif abs(high) <= noise + 2 * gradient or _is_flat(objective, hessian, vector):
+        elif abs(high) <= noise + 2 * gradient or _is_flat(hessian, vector):
             verdict = Verdict.DEGENERATE
         elif high > 0:
             verdict = Verdict.SADDLE
@@ -164,23 +182,43 @@ def diagnose(
     return Diagnosis(verdict, gradient, low, high, hessian.dimension, tuple(symmetries), complete)
 
 
-def diagnose_objective(
-    objective: Objective, factors: list[Tensor], gtol: float | None
-) -> Diagnosis:
-    """Diagnose the free factors of a built-in objective, in the user's units."""
-    free = [index for index in range(len(factors)) if index not in objective.fixed]
+def diagnoser(
+    whole: Objective, found: Factors, now: Measures, batch: tuple[int, ...] = ()
+) -> Callable[[float | None, Any], Diagnosis]:
+    """What a result needs to diagnose one item's free factors later, in the user's units."""
 
-    def function(*matrices: Tensor) -> Tensor:
-        given = dict(zip(free, matrices, strict=True))
-        return objective.value(
-            *(given[i][None] if i in given else x for i, x in enumerate(factors))
+    @torch.inference_mode(False)
+    @plain_arithmetic()
+    def diagnose_item(gtol: float | None, item: Any) -> Diagnosis:
+        index = np.arange(whole.items).reshape(batch)[() if item is None else item]
+        if index.ndim:
+            raise InputError("item", f"must pick one tensor of the batch {batch}", "give its index")
+        objective, factors = whole, [x[int(index), None] for x in found]
+        if isinstance(whole, Multilinear) and batch:
+            objective = replace(whole, data=whole.data.item(int(index)))
+
+        def evaluate(free: Factors) -> tuple[np.ndarray, list[Tensor]]:
+            given = dict(zip(objective.order, free, strict=True))
+            value, gradients = objective.gradients(
+                [given[i][None] if i in given else x for i, x in enumerate(factors)]
+            )
+            return objective.team.agree(value), [objective.team.first(g[0]) for g in gradients]
+
+        point = [factors[i][0] for i in objective.order]
+        rounding = 100 * max(torch.finfo(x.dtype).eps for x in point)
+        change = abs(evaluate(point)[0] - now.value[index])
+        if not change <= rounding * (abs(now.value[index]) + now.scale[index]) or (
+            isinstance(objective, Multilinear) and not objective.data.is_unchanged()
+        ):
+            raise ValueError("the data have changed since this fit was made; fit them again")
+        if isinstance(objective, Autograd):
+            return _diagnose(lambda *xs: objective.function(*(x[None] for x in xs)), point, gtol)
+        facts = _diagnose(
+            lambda *xs: torch.tensor(evaluate(xs)[0]), point, gtol, lambda xs: evaluate(xs)[1]
         )
+        scale = float(np.ravel(objective.units(1)[0])[0])
+        names = "gradient_norm", "min_eigenvalue", "max_eigenvalue", "eigenvalues"
+        scaled = {x: y * scale * scale for x in names if (y := getattr(facts, x)) is not None}
+        return replace(facts, **scaled)
 
-    found, unit = diagnose(function, [factors[i][0] for i in free], gtol=gtol), objective.unit
-    return replace(
-        found,
-        gradient_norm=found.gradient_norm * unit,
-        min_eigenvalue=found.min_eigenvalue * unit,
-        max_eigenvalue=found.max_eigenvalue * unit,
-        eigenvalues=None if found.eigenvalues is None else found.eigenvalues * unit,
-    )
+    return diagnose_item

@@ -5,10 +5,12 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..linalg._tangent import tangent
-from ._objectives import polar_factor
-from ._objectives.autograd import checked_value
-from ._starts import gaussian, nudged
+from ..linalg import factor as polar_factor
+from ..linalg import tangent
+from .engine import gaussian, nudged
+from .objectives import checked_value
+
+Gradients = Callable[[list[Tensor]], list[Tensor]]
 
 # The families of U ↦ UQ that may leave an objective unchanged, largest first.
 _SYMMETRIES = ("unitary", "phase", "global phase")
@@ -27,7 +29,7 @@ def find_symmetries(
     function: Callable[..., Tensor], point: list[Tensor], generator: torch.Generator
 ) -> list[str | None]:
     """The continuous symmetry of each block, tried at a random point near this one."""
-    near = [x[0] for x in nudged([x.unsqueeze(0) for x in point], 0.5, generator)]
+    near = [nudged(x, 0.5, generator) for x in point]
     value, at_point = float(function(*near)), float(function(*point))
     eps = max(torch.finfo(x.dtype).eps for x in point)
     tolerance = 100 * eps * (abs(value) + abs(at_point))
@@ -46,26 +48,38 @@ def find_symmetries(
 class Hessian:
     """Hess f[Z] = P(∇²f[Z] − Z sym(Uᴴ∇f)), with the terms between blocks, on flat real vectors.
 
-    P projects onto the tangent directions that are orthogonal to the symmetries.
+    P projects onto the tangent directions that are orthogonal to the symmetries. Given the
+    ``gradients`` of a polynomial f, ∇²f comes from their differences, so the data may be anywhere.
     """
 
     def __init__(
-        self, function: Callable[..., Tensor], point: list[Tensor], symmetries: Sequence[str | None]
+        self,
+        function: Callable[..., Tensor],
+        point: list[Tensor],
+        symmetries: Sequence[str | None],
+        gradients: Gradients | None = None,
     ) -> None:
-        self.point, self.symmetries = point, symmetries
-        self._leaves = [x.detach().clone().requires_grad_() for x in point]
+        self.function, self.point, self.symmetries = function, point, symmetries
+        self.gradients, self.eps = gradients, max(torch.finfo(x.dtype).eps for x in point)
+        self.accuracy = 10 * self.eps**0.8 if gradients else 100 * self.eps
+        self._leaves = [x.detach().clone().requires_grad_(gradients is None) for x in point]
         with torch.enable_grad():
-            value = checked_value(function(*self._leaves))
-            self._euclidean = torch.autograd.grad(
-                value, self._leaves, create_graph=True, materialize_grads=True
+            self._euclidean = (
+                gradients(point)
+                if gradients
+                else torch.autograd.grad(
+                    checked_value(function(*self._leaves)),
+                    self._leaves,
+                    create_graph=True,
+                    materialize_grads=True,
+                )
             )
-        self.value = float(value.detach())
-        gradients = [g.detach() for g in self._euclidean]
-        inners = [x.mH @ g for x, g in zip(point, gradients, strict=True)]
+        euclidean = [g.detach() for g in self._euclidean]
+        inners = [x.mH @ g for x, g in zip(point, euclidean, strict=True)]
         self._normal = [(inner + inner.mH) / 2 for inner in inners]
-        self.euclidean = self.flatten(gradients)
+        self.euclidean = self.flatten(euclidean)
         self.gradient = self.flatten(
-            [tangent(*pair) for pair in zip(point, gradients, strict=True)]
+            [tangent(*pair) for pair in zip(point, euclidean, strict=True)]
         )
 
     @property
@@ -108,16 +122,22 @@ class Hessian:
     def project(self, vector: Tensor) -> Tensor:
         return self.flatten(self._project(self.unflatten(vector)))
 
+    def _second(self, directions: list[Tensor]) -> Sequence[Tensor]:
+        """∇²f[Z]."""
+        if self.gradients is not None:  # a central difference of fourth order
+            step = self.eps**0.2 / 2 / (float(self.flatten(directions).norm()) or 1)
+            pairs = list(zip(self.point, directions, strict=True))
+            near = [self.gradients([x + k * step * z for x, z in pairs]) for k in (-2, -1, 1, 2)]
+            return [(8 * (c - b) - (d - a)) / (12 * step) for a, b, c, d in zip(*near, strict=True)]
+        curved = [x for x in zip(self._euclidean, directions, strict=True) if x[0].requires_grad]
+        if not curved:  # f is linear
+            return [torch.zeros_like(z) for z in directions]
+        outputs, weights = zip(*curved, strict=True)
+        return torch.autograd.grad(
+            outputs, self._leaves, weights, retain_graph=True, materialize_grads=True
+        )
+
     def __call__(self, vector: Tensor) -> Tensor:
         directions = self._project(self.unflatten(vector))
-        curved = [
-            (g, z) for g, z in zip(self._euclidean, directions, strict=True) if g.requires_grad
-        ]
-        second: Sequence[Tensor] = [torch.zeros_like(z) for z in directions]
-        if curved:  # else f is linear
-            outputs, weights = zip(*curved, strict=True)
-            second = torch.autograd.grad(
-                outputs, self._leaves, weights, retain_graph=True, materialize_grads=True
-            )
-        terms = zip(second, directions, self._normal, strict=True)
+        terms = zip(self._second(directions), directions, self._normal, strict=True)
         return self.flatten(self._project([h - z @ normal for h, z, normal in terms]))

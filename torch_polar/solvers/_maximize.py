@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from ._diagnose import checked_point, diagnose
-from ._objectives.autograd import Autograd
-from ._options import Options, Shared, plain_arithmetic
+from ..linalg import plain_arithmetic
+from ._diagnose import checked_point, diagnoser
 from ._results import Solution
 from ._starts import orthonormal, with_random_starts
-from ._sweep import solve
+from .engine import Options, Problem, Shared, solve
+from .objectives import Autograd
 
 
 @torch.inference_mode(False)
@@ -26,18 +26,20 @@ def maximize(objective: Callable[..., Tensor], start: Any, **shared: Unpack[Shar
     Args:
         objective: Called as ``objective(*factors)``; returns a real scalar tensor.
         start: A matrix of shape ``(n, r)`` with n ≥ r, or a list of them, real or complex. Each
-            is replaced by the nearest orthonormal one.
+            is replaced by the nearest orthonormal one. Shape ``(starts, n, r)`` gives many starts.
 
     Keyword Args:
-        shift: ``"auto"`` adapts γ and extrapolates, and never lets the objective fall. A number
-            is the paper's γ, and runs its algorithm to the letter; 0 is unshifted.
-        init: For the tensor solvers: starting factors, an earlier fit, or ``"random"``.
+        shift: ``"auto"`` adapts γ and extrapolates, and never lets the objective fall, and leaves
+            a saddle. A number is the paper's γ, and runs its algorithm to the letter.
+        init: For the tensor solvers: starting factors, an earlier fit, a pair of a core and
+            factors, ``"svd"`` (the default) or ``"random"``.
         starts: How many starts run as one batch, the extra ones random. The best is returned.
         seed: Of the random numbers used; 0 by default. None draws a fresh one.
         tol: Stop when a sweep gains at most this share of the objective (for Tucker fits, of the
             squared error). 0 turns this off, which is the default except for Tucker fits.
-        gtol: Stop when the Riemannian gradient is at most this share of the Euclidean one. The
-            default is 1e-11 in double precision and 1e-5 in single. 0 turns this off.
+        gtol: Stop when the Riemannian gradient is at most this share of the Euclidean one (or,
+            where that vanishes, of the curvature) at the current point. The default is 1e-11 in
+            double precision and 1e-5 in single. 0 turns this off.
         max_iter: The most sweeps, 2000 by default. Running out warns.
         callback: Called with a :class:`Sweep` after each sweep. Returning True stops the run.
         progress: Show a progress bar on standard error.
@@ -51,10 +53,20 @@ def maximize(objective: Callable[..., Tensor], start: Any, **shared: Unpack[Shar
     options = Options.of(shared)
     if options.init is not None:
         raise TypeError("maximize begins at its argument start; pass init's matrices there")
-    factors = orthonormal(checked_point(objective, start, "start"), "start")
-    factors = with_random_starts(factors, options.starts or 1, options.generator())
-    factors, report = solve(Autograd(objective, factors), factors, options)
-    point = [factor[0] for factor in factors]
-    solution = Solution(factors=point, report=report)
-    solution._diagnose = lambda gtol: diagnose(objective, point, gtol=gtol)
+    factors = orthonormal(checked_point(objective, start, "start", batched=True), "start")
+    count = max(map(len, factors))
+    if any(len(x) not in (1, count) for x in factors) or 1 < count > (options.starts or count):
+        sizes = [len(x) for x in factors]
+        raise ValueError(f"start holds batches of {sizes}; give equal ones, of at most starts")
+    extra = max(0, (options.starts or 1) - count)
+    random = with_random_starts([x[:1] for x in factors], 1 + extra, options.generator())
+    begin = [
+        torch.cat([x.expand(count, -1, -1), y[1:]]) for x, y in zip(factors, random, strict=True)
+    ]
+    function = Autograd.of(objective, begin)
+    state, report = solve(
+        Problem(function, lambda: (begin, None), options, lambda xs: [x[0] for x in xs])
+    )
+    solution = Solution(factors=[x[0].clone() for x in state.factors], report=report)
+    solution._diagnose = diagnoser(function, state.factors, state.now)
     return solution

@@ -1,11 +1,18 @@
-"""Checks ranks, and turns a share of the parameters into ranks."""
+"""Checks ranks, and chooses them from a share of the parameters or a target error."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
-from ._options import is_integer
+import torch
+
+from ._checks import InputError, is_integer, is_size, warn
+from ._request import Request
+from ._results import CPFit
+from .data import as_modes
+from .engine import ConvergenceWarning, StopReason
 
 
 def check_rank(rank: Any, mode: int, shape: Sequence[int]) -> int:
@@ -35,14 +42,18 @@ def _from_share(share: float, shape: Sequence[int], modes: Sequence[int]) -> lis
     return [max(1, round(shape[mode] * low)) for mode in modes]
 
 
-def tucker_ranks(rank: Any, shape: Sequence[int], modes: Sequence[int], skipped: int) -> list[int]:
-    """One rank for each of ``modes``. The first ``skipped`` axes of ``shape`` are a batch."""
+def tucker_ranks(rank: Any, request: Request) -> list[int]:
+    """One rank for each of the request's factors."""
+    shape, modes, dims = request.partition.shape, request.modes, len(request.batch)
     if hasattr(rank, "tolist"):
         rank = rank.tolist()
+    if isinstance(rank, Mapping):
+        named = as_modes(list(rank), len(shape), "rank's keys", request.coordinates)
+        rank = [x for _, x in sorted(zip(map(modes.index, named), rank.values(), strict=True))]
     if is_integer(rank):
         rank = [rank] * len(modes)
     elif isinstance(rank, Real) and not isinstance(rank, bool):
-        return _from_share(float(rank), shape[skipped:], [mode - skipped for mode in modes])
+        rank = _from_share(float(rank), shape[dims:], [mode - dims for mode in modes])
     elif isinstance(rank, str) or not isinstance(rank, Sequence):
         raise TypeError(f"rank must be an int, one int for each mode, or a fraction, got {rank!r}")
     if len(rank) != len(modes):
@@ -50,4 +61,38 @@ def tucker_ranks(rank: Any, shape: Sequence[int], modes: Sequence[int], skipped:
             f"rank {tuple(rank)} has {len(rank)} entries but there are {len(modes)} modes to "
             f"compress (tensor shape {tuple(shape)}); give one for each, or a single int"
         )
-    return [check_rank(value, mode, shape) for value, mode in zip(rank, modes, strict=True)]
+    ranks = {mode: check_rank(x, mode, shape) for x, mode in zip(rank, modes, strict=True)}
+    if any(ranks[mode] != ranks[tie[0]] for tie in request.groups for mode in tie):
+        raise InputError("rank", f"is {tuple(rank)}", "give tied modes one rank")
+    return [ranks[tie[0]] for tie in request.groups]
+
+
+def check_max_error(max_error: float, dtype: torch.dtype, rank: Any, init: Any) -> None:
+    if rank is not None or init is not None:
+        raise InputError("max_error", "chooses the ranks and the start", "leave out rank and init")
+    least = 32 * torch.finfo(dtype).eps
+    if not is_size(max_error) or not least <= max_error < 1:
+        raise InputError(
+            "max_error",
+            f"is a relative error and must lie in [{least:.1e}, 1) for {dtype}, got {max_error!r}",
+            "for 5% use 0.05",
+        )
+
+
+def lowest_rank(at_rank: Callable[[int], CPFit], max_error: float, largest: int) -> CPFit:
+    """Double the rank until the target is met, then bisect. If it never is, the largest rank."""
+    fits: dict[int, CPFit] = {}
+    too_low, enough = 0, largest + 1
+    while enough - too_low > 1:
+        rank = (too_low + enough) // 2 if enough <= largest else min(largest, max(1, 2 * too_low))
+        fit = fits[rank] = at_rank(rank)
+        if fit.report.reason is StopReason.CALLBACK:
+            return replace(min(fits.values(), key=lambda x: x.relative_error), report=fit.report)
+        too_low, enough = (too_low, rank) if fit.worst_error <= max_error else (rank, enough)
+    if enough > largest:
+        warn(
+            f"max_error={max_error} is not met: all {largest} orthogonal terms leave an error of "
+            f"{fit.worst_error:.3g}; a Tucker fit can reach any error",
+            ConvergenceWarning,
+        )
+    return fits[min(enough, largest)]

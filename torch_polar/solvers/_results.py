@@ -1,16 +1,19 @@
 """What the solvers return."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from ..linalg._modes import khatri_rao, mode_products
+from .._coordinates import Coordinates, coordinates_of
+from ..linalg import khatri_rao, mode_products, plain_arithmetic
+from ._checks import InputError, is_integer
 from ._diagnose import Diagnosis
-from ._options import is_integer
-from ._report import Report
+from .data import as_floating
+from .engine import Report
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -26,17 +29,18 @@ class Solution:
     report: Report
     _diagnose: Callable[..., Diagnosis] | None = field(default=None, init=False)
 
-    def diagnose(self, *, gtol: float | None = None) -> Diagnosis:
-        """Say what kind of point this is. See :func:`torch_polar.diagnose`.
+    def diagnose(self, *, gtol: float | None = None, item: Any = None) -> Diagnosis:
+        """Say what kind of point this is, for one ``item`` of a batch. See :func:`diagnose`.
 
-        For this a result refers to the data that it was fitted to. A copy or a saved one does not.
+        For this a result refers to the data that it was fitted to, and refuses if they have
+        changed. A copy or a saved one does not refer to them.
         """
         if self._diagnose is None:
             raise ValueError(
-                "only a fresh fit of one whole, unmasked tensor in memory can diagnose itself; "
+                "only a fresh fit of an unmasked tensor can diagnose itself; "
                 "call torch_polar.diagnose(objective, fit.factors)"
             )
-        return self._diagnose(gtol)
+        return self._diagnose(gtol, item)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_diagnose": None}
@@ -49,7 +53,14 @@ class Solution:
 @dataclass(kw_only=True, eq=False, repr=False)
 class _Fit(Solution):
     relative_error: float
+    errors: Tensor | None = None
     conjugate: bool = True
+    coordinates: Coordinates | None = None
+
+    @property
+    def worst_error(self) -> float:
+        """The largest relative error among the items of a batch."""
+        return self.relative_error if self.errors is None else float(self.errors.max())
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -65,6 +76,25 @@ class _Fit(Solution):
     def _bases(self) -> list[Tensor]:
         """The factors that rebuild the tensor."""
         return self.factors if self.conjugate else [factor.conj() for factor in self.factors]
+
+    def _new_data(self, x: Any, modes: Sequence[int]) -> tuple[Tensor, list[Tensor], list[int]]:
+        """``x`` with one batch axis, the Uᴴ to match, and their axes. Modes count from the end."""
+        names, order, batch = coordinates_of(x), len(self.shape), self.factors[0].shape[:-2]
+        x, ends = as_floating(x, "x"), [mode - order for mode in modes]
+        if (
+            x.dim() < len(batch) - min(ends)
+            or x.shape[: len(batch)] != batch
+            or any(x.shape[end] != self.shape[end] for end in ends)
+        ):
+            remedy = f"its sizes must match {self.shape} in the modes {tuple(modes)}, from the end"
+            raise InputError("x", f"has shape {tuple(x.shape)}", remedy)
+        ours = self.coordinates
+        if names and ours and any(names.names[end] != ours.names[end] for end in ends):
+            raise InputError("x", f"has the modes {names.names}", f"order them as {ours.names}")
+        dtype = torch.promote_types(x.dtype, self.factors[0].dtype)
+        x = x.to(self.factors[0].device, dtype).reshape(batch.numel(), *x.shape[len(batch) :])
+        adjoints = [u.mH.to(dtype).reshape(len(x), *u.shape[:-3:-1]) for u in self._bases()]
+        return x, adjoints, [x.dim() + end for end in ends]
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._pair())
@@ -90,11 +120,11 @@ class TuckerFit(_Fit):
         relative_error: ‖A − fit‖ / ‖A‖, over the observed entries.
         errors: The same for each item of a batch, or None.
         conjugate: If False, the core is A contracted with Uᵀ, and Ū rebuilds it.
+        coordinates: The names, labels and units of the modes, if the input had them.
     """
 
     core: Tensor
     modes: tuple[int, ...]
-    errors: Tensor | None = None
 
     @property
     def rank(self) -> tuple[int, ...]:
@@ -115,6 +145,19 @@ class TuckerFit(_Fit):
     def _pair(self) -> tuple[Tensor, list[Tensor]]:
         return self.core, self.factors
 
+    @plain_arithmetic()
+    def transform(self, x: Any) -> Tensor:
+        """The core of new data in these factors.
+
+        Args:
+            x: Its last axes are those of the fitted tensor. Modes without a factor may have any
+                size, and more axes may come first.
+        """
+        x, adjoints, axes = self._new_data(x, self.modes)
+        core = mode_products(x, dict(zip(axes, adjoints, strict=True)))
+        return core.reshape(*self.factors[0].shape[:-2], *core.shape[1:]).contiguous()
+
+    @plain_arithmetic()
     def to_tensor(self, index: Any = ()) -> Tensor:
         """The fitted tensor, or only its part ``[index]``, which is all that is computed.
 
@@ -165,9 +208,9 @@ class CPFit(_Fit):
     Attributes:
         weights: Shape ``(r,)``, by falling magnitude; ``(tensors, r)`` for a joint fit.
         factors: One ``(n, r)`` matrix for each mode. They are equal if the structure is
-            symmetric, and ``[U, Ū]`` if it is Hermitian.
-        relative_error: ‖A − fit‖ / ‖A‖.
-        structure: ``"general"``, ``"symmetric"`` or ``"hermitian"``.
+            symmetric, and ``[U, Ū]`` if it is Hermitian or normal.
+        relative_error: ‖A − fit‖ / ‖A‖. ``errors`` and ``coordinates`` are as in a Tucker fit.
+        structure: ``"general"``, ``"symmetric"``, ``"hermitian"`` or ``"normal"``.
         conjugate: If False, the weights are A contracted with Uᵀ, and Ū rebuilds it.
     """
 
@@ -182,7 +225,7 @@ class CPFit(_Fit):
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the fitted tensor, or of the stack of a joint fit."""
-        return (*self.weights.shape[:-1], *(len(factor) for factor in self.factors))
+        return (*self.weights.shape[:-1], *(factor.shape[-2] for factor in self.factors))
 
     @property
     def compression_ratio(self) -> float:
@@ -192,6 +235,17 @@ class CPFit(_Fit):
     def _pair(self) -> tuple[Tensor, list[Tensor]]:
         return self.weights, self.factors
 
+    @plain_arithmetic()
+    def transform(self, x: Any) -> Tensor:
+        """The weights of new data in these factors: of one tensor, or of a stack along axis 0."""
+        order = len(self.shape)
+        x, adjoints, axes = self._new_data(x, range(order - len(self.factors), order))
+        part = mode_products(x, {axes[-1]: adjoints[-1]})
+        for adjoint in adjoints[-2::-1]:
+            part = torch.einsum("b...ip,bpi->b...p", part, adjoint)
+        return part.reshape(*self.factors[0].shape[:-2], *part.shape[1:])
+
+    @plain_arithmetic()
     def to_tensor(self) -> Tensor:
         """The fitted tensor."""
         return rank_one_sum(self.weights, self._bases())
@@ -202,4 +256,4 @@ def rank_one_sum(weights: Tensor, factors: list[Tensor]) -> Tensor:
     half = len(factors) // 2
     left, right = (khatri_rao([x.mT for x in part]) for part in (factors[:half], factors[half:]))
     tensor = (left.mT * weights.unsqueeze(-2)) @ right
-    return tensor.view(*weights.shape[:-1], *(len(factor) for factor in factors))
+    return tensor.view(*weights.shape[:-1], *(factor.shape[-2] for factor in factors))

@@ -1,48 +1,56 @@
-"""Checks that tensors are as symmetric as they are said to be."""
-
-from collections.abc import Sequence
+"""Checks that tensors have the structure that they are said to have."""
 
 import torch
 from torch import Tensor
 
-from ..linalg._norms import PIECE, energy
-from ._slabs import total
+from ..linalg import PIECE, energy
+from .data import Slabs, total
+
+# Normal matrices cannot be cleaned of noise by averaging, so only gross faults are refused.
+_NORMAL = 0.25
 
 
-def check_symmetric_shape(shape: Sequence[int], structure: str) -> None:
-    if structure == "hermitian" and len(shape) != 2:
-        raise ValueError(
-            f"structure='hermitian' takes matrices, got shape {tuple(shape)}; "
-            "for higher orders use 'symmetric'"
-        )
-    if structure != "general" and len(set(shape)) > 1:
-        raise ValueError(f"a {structure} tensor has equal sizes, got shape {tuple(shape)}")
-
-
-def check_symmetry(stack: Tensor, structure: str, joint: bool) -> None:
+def check_structure(tensor: Slabs, structure: str, joint: bool) -> None:
     """Allows the rounding that forming a symmetric tensor leaves, and no more."""
     if structure == "general":
         return
-    modes = list(range(1, stack.dim()))
-    # One swap and one rotation generate every permutation.
-    permutations = {(2, 1, *modes[2:]), (*modes[1:], 1)}
+    with tensor.team.together():
+        for span, slab in tensor.pieces():
+            stack, first = (slab[0], span.start - tensor.spans[0].start) if joint else (slab, 0)
+            if fault := (_abnormal if structure == "normal" else _asymmetric)(stack, structure):
+                name = f"tensors[{first + fault[0]}]" if joint else "the tensor"
+                raise ValueError(f"{name} is not {structure.replace('herm', 'Herm')}: {fault[1]}")
+
+
+def _worst(defect: Tensor, whole: Tensor, limit: float) -> tuple[int, float] | None:
+    size, index = (defect / whole).nan_to_num(0).sqrt().max(0)
+    return (int(index), float(size)) if size > limit else None
+
+
+def _asymmetric(stack: Tensor, structure: str) -> tuple[int, str] | None:
+    modes, hermitian = list(range(1, stack.dim())), structure == "hermitian"
     rows = -(-stack.shape[1] // min(16, -(-stack.numel() // (2 * PIECE))))
-    whole = energy(stack)
-    for permutation in sorted(permutations):
-        mirrored = stack.permute(0, *permutation)
-        mirrored = mirrored.conj() if structure == "hermitian" else mirrored
+    whole, limit = energy(stack), torch.finfo(stack.dtype).eps ** 0.5 / 4
+    # One swap and one rotation generate every permutation.
+    for permutation in sorted({(2, 1, *modes[2:]), (*modes[1:], 1)}):
+        mirrored = stack.mH if hermitian else stack.permute(0, *permutation)
         pieces = zip(stack.split(rows, 1), mirrored.split(rows, 1), strict=True)
-        asymmetry = (total(energy(a - b) for a, b in pieces) / whole).nan_to_num(0).sqrt()
-        worst = int(asymmetry.argmax())
-        if asymmetry[worst] > torch.finfo(stack.dtype).eps ** 0.5 / 4:
-            name = f"tensors[{worst}]" if joint else "the tensor"
-            remedy = "use (A + Aᴴ)/2" if structure == "hermitian" else "average it over them all"
-            change = (
-                "its conjugate transpose differs from it"
-                if structure == "hermitian"
-                else f"permuting its modes to {tuple(m - 1 for m in permutation)} changes it"
+        if worst := _worst(total(energy(a - b) for a, b in pieces), whole, limit):
+            size = f"by {worst[1]:.3g} of its norm (the asymmetry)"
+            return worst[0], (
+                f"its conjugate transpose differs from it {size}; use structure='normal' if it "
+                "commutes with that, and else (A + Aᴴ)/2"
+                if hermitian
+                else f"permuting its modes to {tuple(m - 1 for m in permutation)} changes it "
+                f"{size}; average it over them all"
             )
-            raise ValueError(
-                f"{name} is not {structure.replace('herm', 'Herm')}: {change} by "
-                f"{asymmetry[worst]:.3g} of its norm (the asymmetry); {remedy}"
-            )
+    return None
+
+
+def _abnormal(stack: Tensor, structure: str) -> tuple[int, str] | None:
+    square = stack @ stack.mH
+    worst = _worst(energy(square - stack.mH @ stack), energy(square), _NORMAL)
+    return worst and (
+        worst[0],
+        f"AAᴴ differs from AᴴA by {worst[1]:.3g} of its norm; use structure='general'",
+    )

@@ -1,27 +1,31 @@
 """Tucker decomposition of one tensor or of a set: the public functions."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from typing_extensions import Unpack
 
-from ._data import Data
-from ._inputs import as_modes, as_weights, stacked
-from ._options import Options, Shared, check_choice, check_count, plain_arithmetic
+from .._coordinates import coordinates_of, is_data_array, nan_marks_gaps
+from ..linalg import plain_arithmetic
+from ._checks import check_choice
+from ._request import Request
 from ._results import TuckerFit
-from ._sources import Cutter, Source
-from ._team import Team
-from ._tucker_problem import TuckerProblem
+from ._tucker_fit import fit_tucker
+from .data import Data, Source, as_modes, as_weights
+from .engine import Shared
 
 
 @plain_arithmetic()
 def tucker(
     tensor: Any,
-    rank: int | float | Sequence[int] | None = None,
+    rank: int | float | Sequence[int] | Mapping[Any, int] | None = None,
     *,
     max_error: float | None = None,
-    modes: Sequence[int] | None = None,
+    modes: Sequence[int | str] | None = None,
+    tied: Sequence[Any] = (),
     mask: Any = None,
     method: str = "lmpd",
     fixed: Sequence[int] = (),
@@ -38,10 +42,13 @@ def tucker(
     Args:
         tensor: A tensor or NumPy array of order 2 or more, real or complex. A NumPy memmap, an
             HDF5 dataset or a like object with ``shape``, ``dtype`` and slicing is read in slabs.
+            Of an xarray ``DataArray``, NaN entries are missing, and modes may be given by name.
         rank: One int for each of ``modes``, one int for all, or a float: the share of the
-            tensor's entries that core and factors may hold, as in tensorly.
+            tensor's entries that core and factors may hold, as in tensorly. A dictionary
+            gives the modes to compress with their ranks.
         max_error: In place of ``rank``: choose small ranks with at most this relative error.
-        modes: The modes to compress; all by default.
+        modes: The modes to compress; all by default, or those of a fit given as ``init``.
+        tied: Modes that share one factor, such as ``(0, 1)``, or a list of such groups.
         mask: True or 1 where an entry is observed. The other entries are never used.
         method: ``"lmpd"`` takes polar steps; ``"hooi"`` takes an SVD for each block.
         fixed: Modes whose factor stays as ``init`` gives it.
@@ -60,34 +67,32 @@ def tucker(
         >>> tuple(core.shape), fit.relative_error < 1e-5
         ((2, 2, 2), True)
     """
-    team = Team(group)
+    init = shared.get("init")
+    if modes is None and isinstance(rank, Mapping):
+        modes = list(rank)
+    elif modes is None and isinstance(init, TuckerFit) and len(init.shape) == len(np.shape(tensor)):
+        modes = init.modes
+    layout = {"modes": modes, "tied": tied, "batch_dims": batch_dims, "shard_mode": shard_mode}
+    storage = {"memory": memory, "dtype": dtype, "device": device}
+    request = Request.of(tensor, shared, group, **layout, **storage)  # type: ignore[arg-type]
+    team, shape = request.team, request.source.shape
     with team.together():
-        options = Options.of(shared)
         check_choice("method", method, ("lmpd", "hooi"))
-        if method == "hooi" and options.shift != "auto":
-            raise ValueError("HOOI has no shift; leave it out, or use method='lmpd'")
-        check_count("batch_dims", batch_dims, 0)
-        if batch_dims and (group, memory, max_error, options.starts or 1) != (None, None, None, 1):
-            raise ValueError("a batch takes no group, memory, max_error or starts; give it a rank")
-        source = Source(tensor, "tensor", batch_dims)
-        order = len(source.shape)
-        modes = as_modes(range(batch_dims, order) if modes is None else modes, order)
-        if not modes or min(modes) < batch_dims:
-            raise ValueError(f"modes must name some of the modes {batch_dims} to {order - 1}")
-        fixed = as_modes(fixed, order, "fixed")
-        (cut,) = as_modes([shard_mode], order, "shard_mode")
-        cutter = Cutter(source, dtype, device, memory, None if group is None else cut)
-        observed = None if mask is None else Source(mask, "mask", batch_dims, 0)
-        if observed is not None and observed.shape != source.shape:
-            raise ValueError(f"mask has shape {observed.shape}, but the tensor {source.shape}")
-    team.require_equal("method and use of a mask", (method, mask is None))
-    problem = TuckerProblem(cutter, team, rank, max_error, modes, fixed, options)
-    data = Data(
-        cutter.cut(source, team),
-        None if observed is None else cutter.cut(observed, team, torch.bool),
-        remedy="to leave them out, pass mask=, True where the tensor is observed",
-    )
-    return problem.fit(data, hooi=method == "hooi")
+        if method == "hooi" and (request.options.shift != "auto" or tied):
+            raise ValueError("HOOI has no shift and no tied modes; use method='lmpd'")
+        fixed = as_modes(fixed, len(shape), "fixed", coordinates_of(tensor))
+        if is_data_array(mask) and is_data_array(tensor):
+            mask = mask.broadcast_like(tensor).transpose(*tensor.dims)
+        observed = None if mask is None else Source(mask, "mask", 0)
+        if observed is not None and observed.shape != shape:
+            raise ValueError(f"mask has shape {observed.shape}, but the tensor {shape}")
+    team.require_equal("use of a mask", (mask is None, nan_marks_gaps(tensor)))
+
+    def read() -> Data:
+        known = observed and request.partition.cut(observed, team, torch.bool)
+        return Data.of(request.slabs(), known, nan_marks_gaps(tensor))
+
+    return fit_tucker(request, read, rank, max_error, fixed, hooi=method == "hooi")
 
 
 @plain_arithmetic()
@@ -98,6 +103,7 @@ def joint_tucker(
     max_error: float | None = None,
     weights: Any = None,
     conjugate: bool = True,
+    memory: int | None = None,
     group: Any = None,
     **shared: Unpack[Shared],
 ) -> TuckerFit:
@@ -108,7 +114,7 @@ def joint_tucker(
 
     Args:
         tensors: A list of tensors of one shape, or their stack.
-        rank: As for :func:`tucker`, like ``max_error``.
+        rank: As for :func:`tucker`, like ``max_error`` and ``memory``.
         weights: The paper's α, one number ≥ 0 for each tensor.
         conjugate: Whether † is the conjugate transpose or the plain one.
         group: A ``torch.distributed`` group. Each process passes its own tensors and weights,
@@ -120,21 +126,12 @@ def joint_tucker(
         >>> tuple(cores.shape)
         (7, 3, 2, 2)
     """
-    team = Team(group)
-    with team.together():
-        options = Options.of(shared)
-        source = Source(stacked(tensors), "the stack of tensors", least_order=3)
-        alpha = as_weights(weights, source.shape[0])
-        cutter = Cutter(source, None, None, None, 0)
-    team.require_equal("conjugate and use of weights", (conjugate, alpha is None))
-    modes = tuple(range(1, len(source.shape)))
-    problem = TuckerProblem(cutter, team, rank, max_error, modes, (), options, conjugate, True)
-    plain = cutter.cut(source, team)
+    request = Request.of(tensors, shared, group, joint=True, conjugate=conjugate, memory=memory)
+    with request.team.together():
+        alpha = as_weights(weights, request.source.shape[0])
+    request.team.require_equal("use of weights", alpha is None)
+    plain = request.slabs()
     if alpha is None:
-        return problem.fit(Data(plain))
-    if not team.sum(alpha.sum()):
-        raise ValueError("weights are all zero; at least one must be positive")
-    roots = alpha.sqrt().to(plain.device, plain.dtype.to_real()).view(-1, *[1] * len(modes))
-    first = cutter.offset
-    weighted = plain.map(lambda span, slab: slab * roots[span.start - first : span.stop - first])
-    return problem.fit(Data(weighted), unweighted=plain)
+        return fit_tucker(request, lambda: Data.of(plain), rank, max_error)
+    read = partial(request.weighted, plain, alpha)
+    return fit_tucker(request, read, rank, max_error, unweighted=plain)

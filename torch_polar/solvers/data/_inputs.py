@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg._kernel import DTYPES
-from ._options import is_integer
+from ..._coordinates import Coordinates
+from ...linalg import DTYPES
+from .._checks import is_integer
 
 
 def _from_numpy(array: np.ndarray, name: str) -> Tensor:
@@ -35,6 +36,8 @@ def as_torch(value: Any, name: str) -> Tensor:
         return value.detach()
     if isinstance(value, np.ma.MaskedArray):
         raise TypeError(f"{name} is a masked array; pass its .data, and mask=~array.mask to tucker")
+    if type(value).__module__.startswith("pyttb") and hasattr(value, "data"):
+        value = value.data
     if not isinstance(value, list | tuple) and not hasattr(value, "__array__"):
         raise TypeError(f"{name} must be a tensor or a NumPy array, got {type(value).__name__}")
     return _from_numpy(np.asarray(value), name)
@@ -99,9 +102,12 @@ def as_weights(weights: Any, count: int) -> Tensor | None:
     return values.double()
 
 
-def as_modes(modes: Any, order: int, name: str = "modes") -> tuple[int, ...]:
+def as_modes(
+    modes: Any, order: int, name: str, names: Coordinates | None = None
+) -> tuple[int, ...]:
     """Distinct modes, in the order given. Negative ones count from the end."""
-    listed = list(modes) if np.iterable(modes) else [modes]
+    listed = list(modes) if np.iterable(modes) and not isinstance(modes, str) else [modes]
+    listed = [names.index(x) if names and isinstance(x, str) else x for x in listed]
     for mode in listed:
         if not is_integer(mode) or not -order <= mode < order:
             raise ValueError(

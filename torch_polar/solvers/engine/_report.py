@@ -1,14 +1,14 @@
 """What a run tells about itself."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from torch import Tensor
 
 
 class ConvergenceWarning(UserWarning):
-    """A solver ran out of sweeps."""
+    """A solver ran out of sweeps, stalled, or could not meet ``max_error``."""
 
 
 class StopReason(str, enum.Enum):
@@ -22,6 +22,8 @@ class StopReason(str, enum.Enum):
     """``max_iter`` sweeps were not enough."""
     CALLBACK = "callback"
     """The callback returned True."""
+    STALLED = "stalled"
+    """No step gains, though the gradient is not small: a kink, or a shift far too large."""
 
 
 @dataclass(frozen=True)
@@ -51,12 +53,17 @@ class Report:
         gradient_norm: The norm of the Riemannian gradient, each block's part taken just before
             that block moved.
         step: The distance that the sweep's polar steps covered.
+        error: The relative error of a fit after the sweep. Empty for ``maximize``.
     """
 
     reason: StopReason
     objective: list[float]
     gradient_norm: list[float]
     step: list[float]
+    error: list[float] = field(default_factory=list)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.__dict__.update({"error": [], **state})  # the first release pickled none
 
     @property
     def converged(self) -> bool:

@@ -1,14 +1,12 @@
 """The keywords that every solver takes."""
 
-import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, fields
-from numbers import Integral, Real
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, Literal, TypedDict
 
 import torch
 
+from .._checks import InputError, check_count, is_size
 from ._report import Sweep
 
 
@@ -24,24 +22,6 @@ class Shared(TypedDict, total=False):
     max_iter: int
     callback: Callable[[Sweep], object] | None
     progress: bool
-
-
-def is_integer(value: object) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)
-
-
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    if not is_integer(value) or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
-
-
-def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
-
-
-def is_size(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < math.inf
 
 
 @dataclass(frozen=True)
@@ -60,19 +40,20 @@ class Options:
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
-        known = [field.name for field in fields(cls)]
+        known = cls.__dataclass_fields__
         if unknown := set(given) - set(known):
             raise TypeError(
                 f"unexpected keyword {min(unknown)!r}; the shared keywords are {', '.join(known)}"
             )
-        return cls(**given)
+        svd = isinstance(init := given.get("init"), str) and init == "svd"  # tensorly's default
+        return cls(**{**given, "init": None} if svd else given)
 
     def __post_init__(self) -> None:
         if self.shift != "auto" and not is_size(self.shift):
             raise ValueError(f"shift must be 'auto' or a finite number ≥ 0, got {self.shift!r}")
         for name, value in (("tol", self.tol), ("gtol", self.gtol)):
             if value is not None and not is_size(value):
-                raise ValueError(f"{name} must be a finite number ≥ 0, got {value!r}")
+                raise InputError(name, f"must be a finite number ≥ 0, got {value!r}", "0 is off")
         check_count("max_iter", self.max_iter)
         if self.starts is not None:
             check_count("starts", self.starts)
@@ -81,22 +62,12 @@ class Options:
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable, got {type(self.callback).__name__}")
 
-    def generator(self) -> torch.Generator:
+    def generator(self, stream: int = 0) -> torch.Generator:
         """A generator of the run's own, on the CPU so that a seed means the same everywhere."""
         generator = torch.Generator()
-        if self.seed is None:
-            generator.seed()
-        else:
-            generator.manual_seed(int(self.seed) % 2**64)
-        return generator
+        seed = generator.seed() if self.seed is None else int(self.seed) + stream * 0x9E3779B9
+        return generator.manual_seed(seed % 2**64)
 
     def summary(self) -> tuple[object, ...]:
         """What must be equal on all processes."""
-        return self.shift, self.starts, self.tol, self.gtol, self.max_iter, self.init is None
-
-
-@contextmanager
-def plain_arithmetic() -> Iterator[None]:
-    """No autograd graph, and no autocast to lower the precision."""
-    with torch.no_grad(), torch._C._DisableAutocast():
-        yield
+        return self.shift, self.starts, self.tol, self.gtol, self.max_iter, type(self.init).__name__

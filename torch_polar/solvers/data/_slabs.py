@@ -1,20 +1,18 @@
-"""A tensor as slabs along one axis. All that a Tucker fit needs of it is a sum over slabs.
+"""A tensor as slabs along one axis. Every contraction of it is a sum over slabs.
 
 A tensor in memory is one slab, a file is many slabs read in turn, and on several processes each
 holds some of the slabs. Axis 0 is a batch, as in the mode products.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg._modes import mode_products, outer_square, unfold
-from ..linalg._norms import fibre_energy
-from ..linalg._precision import doubled
+from ...linalg import doubled, fibre_energy, gram, project
 from ._team import Team
 
 
@@ -27,8 +25,7 @@ def total(terms: Iterable[Tensor]) -> Tensor:
     return result
 
 
-@dataclass(frozen=True)
-class Slabs:
+class Slabs(NamedTuple):
     """
     Attributes:
         shape: Of the whole tensor, over all processes.
@@ -47,44 +44,52 @@ class Slabs:
     team: Team
     room: float
 
-    def __iter__(self) -> Iterator[tuple[slice, Tensor]]:
+    def pieces(self) -> Iterator[tuple[slice, Tensor]]:
         return ((span, self.read(span)) for span in self.spans)
 
     @property
     def is_whole(self) -> bool:
         return len(self.spans) == 1 and self.team.size == 1
 
-    def map(self, function: Callable[[slice, Tensor], Tensor], **changes: object) -> "Slabs":
+    def map(self, function: Callable[[slice, Tensor], Tensor], **changes: Any) -> "Slabs":
         """Apply ``function`` to each slab: now if the result fits in memory, else on demand."""
         read = self.read
-        lazy = replace(self, read=lambda span: function(span, read(span)), **changes)  # type: ignore[arg-type]
+        lazy = self._replace(read=lambda span: function(span, read(span)), **changes)
         span = slice(self.spans[0].start, self.spans[-1].stop)
         share = 1 if lazy.axis is None else (span.stop - span.start) / lazy.shape[lazy.axis]
         if len(self.spans) > 1 and math.prod(lazy.shape) * share > self.room:
             return lazy
         held = lazy._local()
-        return replace(lazy, spans=[span], read=lambda _: held)
+        return lazy._replace(spans=[span], read=lambda _: held)
 
-    def contract(self, matrices: Mapping[int, Tensor]) -> "Slabs":
-        """Mode products by matrices of shape (batch, r, n), given by axis."""
-        if not matrices:
-            return self
-        shape = list(self.shape)
-        for axis, matrix in matrices.items():
-            shape[0], shape[axis] = max(shape[0], len(matrix)), matrix.shape[1]
-        cut = self.axis
-        if cut is None or cut not in matrices:
-            return self.map(lambda _, slab: mode_products(slab, matrices), shape=tuple(shape))
+    def contract(self, axis: int, factor: Tensor, split: bool = False) -> "Slabs":
+        """The mode product with Uᴴ. See :func:`project` for ``split``."""
+        cut = None if axis == self.axis else self.axis
+        if self.is_whole:
+            held = project(self.read(self.spans[0]), factor, axis, split)
+            return Slabs(tuple(held.shape), cut, self.spans, lambda _: held, *self[4:])
+        shape, (count, _, rank) = list(self.shape), factor.shape
+        shape[0], shape[axis] = max(shape[0], count * rank**split), 1 if split else rank
         return self.map(
-            lambda span, slab: mode_products(slab, {**matrices, cut: matrices[cut][..., span]}),
+            lambda span, x: project(
+                x, factor[:, span] if axis == self.axis else factor, axis, split
+            ),
             shape=tuple(shape),
-            axis=None,
+            axis=cut,
         )
+
+    def within(self, span: slice) -> Tensor:
+        """The part at ``span``, whether the slabs are held as one or read on demand."""
+        if len(self.spans) > 1:
+            return self.read(span)
+        assert self.axis is not None
+        whole = self.spans[0]
+        return self.read(whole).narrow(self.axis, span.start - whole.start, span.stop - span.start)
 
     def _local(self) -> Tensor:
         """This process's slabs as one."""
         if self.axis is None or len(self.spans) == 1:
-            return total(slab for _, slab in self)
+            return total(slab for _, slab in self.pieces())
         return self._laid_out(self.spans[0].start, self.spans[-1].stop)
 
     def _laid_out(self, start: int, stop: int) -> Tensor:
@@ -92,12 +97,14 @@ class Slabs:
         assert self.axis is not None
         shape = [*self.shape[: self.axis], stop - start, *self.shape[self.axis + 1 :]]
         result = torch.zeros(shape, dtype=self.dtype, device=self.device)
-        for span, slab in self:
+        for span, slab in self.pieces():
             result.narrow(self.axis, span.start - start, span.stop - span.start).copy_(slab)
         return result
 
     def dense(self) -> Tensor:
         """The whole tensor, on every process."""
+        if self.is_whole:
+            return self.read(self.spans[0])
         if self.axis is None or self.team.size == 1:
             return self.team.sum(self._local())
         return self.team.sum(self._laid_out(0, self.shape[self.axis]))
@@ -110,17 +117,11 @@ class Slabs:
         """Whether the fibres along ``axis`` lie in several slabs, each whole within its own."""
         return not self.is_whole and self.axis not in (None, axis)
 
-    def unfolded(self, axis: int) -> Tensor:
-        return unfold(self.dense(), axis)
-
     def gram(self, axis: int) -> Tensor:
         """V Vᴴ for the unfolding V, in double precision."""
-        spread = self.spread_along_other(axis)
-        slabs = (slab for _, slab in self) if spread else [self.dense()]
-        run = max(256, (1 << 20) // self.shape[axis])  # columns widened at a time
-        pieces = (doubled(piece) for slab in slabs for piece in unfold(slab, axis).split(run, 2))
-        gram = total(map(outer_square, pieces))
-        return self.team.sum(gram) if spread else gram
+        if not self.spread_along_other(axis):
+            return gram(self.dense(), axis)
+        return self.team.sum(total(gram(slab, axis) for _, slab in self.pieces()))
 
     def sketch(self, axis: int, count: int) -> Tensor:
         """About ``count`` columns S with S Sᴴ ≈ V Vᴴ, for the unfolding V."""
@@ -130,7 +131,7 @@ class Slabs:
         per_index = count / self.shape[self.axis]
         samples = [
             _sample(slab, axis, math.ceil(per_index * (span.stop - span.start)))
-            for span, slab in self
+            for span, slab in self.pieces()
         ]
         local = torch.cat(samples, 2)
         widths = self.team.gather(local.shape[2])

@@ -21,7 +21,8 @@ class Team:
                     "torch.distributed.init_process_group and pass torch.distributed.group.WORLD"
                 )
             self.size, self.rank = dist.get_world_size(group), dist.get_rank(group)
-            self.device = "cuda" if dist.get_backend(group) == "nccl" else "cpu"
+            # The default backend is a mix, such as "cpu:gloo,cuda:nccl", or only the latter half.
+            self.device = "cpu" if "cpu:" in dist.get_backend_config(group) else "cuda"
 
     def sum(self, tensor: Tensor) -> Tensor:
         if self.size == 1:

@@ -1,0 +1,28 @@
+"""The one loop behind every solver, and what it asks of a problem."""
+
+from ._loop import solve
+from ._options import Options, Shared
+from ._problem import Block, Factors, Move, Objective, Problem, least_shift, polar_step
+from ._report import ConvergenceWarning, Report, StopReason, Sweep
+from ._state import gaussian, nudged
+from ._stopping import Measures
+
+__all__ = [
+    "Block",
+    "ConvergenceWarning",
+    "Factors",
+    "Measures",
+    "Move",
+    "Objective",
+    "Options",
+    "Problem",
+    "Report",
+    "Shared",
+    "StopReason",
+    "Sweep",
+    "gaussian",
+    "least_shift",
+    "nudged",
+    "polar_step",
+    "solve",
+]

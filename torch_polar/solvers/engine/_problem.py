@@ -1,0 +1,129 @@
+"""The paper's step, and the description of a problem that every front end builds.
+
+Every matrix has a leading batch axis. It runs over the independent problems, called items, and
+within each item over its starts. Scalars are NumPy arrays along that batch.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...linalg import factor as polar_factor
+from ..data import Team
+from ._options import Options
+
+Factors = Sequence[Tensor]
+
+
+def polar_step(point: Tensor, gradient: Tensor, shift: float | np.ndarray) -> Tensor:
+    """The paper's step, U ← polar_factor(∇h(U) + γU), with one γ or one for each of the batch."""
+    if isinstance(shift, np.ndarray):
+        shifts = torch.as_tensor(shift[:, None, None], dtype=point.dtype, device=point.device)
+        return polar_factor(torch.addcmul(gradient, shifts, point))
+    return polar_factor(torch.add(gradient, point, alpha=shift))
+
+
+def least_shift(point: Tensor) -> float:
+    """A γ that does nothing but hold the point still where its gradient is exactly zero."""
+    limits = torch.finfo(point.dtype)
+    return limits.tiny / limits.eps
+
+
+class Move(NamedTuple):
+    """Where a block went. The gradient is that of the point which it left."""
+
+    target: Tensor
+    before: np.ndarray  # h
+    after: np.ndarray
+    norms: Any  # of the Euclidean gradient, the Riemannian gradient and the move
+
+
+class Block(ABC):
+    """The objective as a function h of one matrix, with the others held."""
+
+    @abstractmethod
+    def evaluate(self, point: Tensor) -> tuple[np.ndarray, Tensor]:
+        """h(U) and ∇h(U)."""
+
+    def climb(self, point: Tensor) -> Move | None:
+        """A move that is sure not to lower h. Without one, the engine searches for a shift."""
+        return None
+
+    def trial(self, point: Tensor, gradient: Tensor, shift: np.ndarray) -> Tensor:
+        """The step that this search tries. A larger shift must shorten it."""
+        return polar_step(point, gradient, shift)
+
+
+class Objective(ABC):
+    """A function f of several matrices with orthonormal columns. It never changes.
+
+    Work worth keeping, such as partial contractions, travels beside the factors as a ``cache``.
+    The engine passes it on unread, and None is always a valid one.
+    """
+
+    order: Sequence[int]
+    """The factors that a sweep moves, in that order."""
+    extrapolates = True
+    """Sweeps may begin from an extrapolated point."""
+    default_tol = 0.0
+    """If positive, runs stop on progress by default, and not on stationarity."""
+    items = 1
+    """How many independent problems the batch holds."""
+    team = Team()
+
+    @abstractmethod
+    def block(self, index: int, factors: Factors, cache: Any) -> tuple[Block, Any]:
+        """f as a function of one factor, and the cache with what that took."""
+
+    def forget(self, cache: Any, index: int) -> Any:
+        """What is still true of the cache once that factor has changed."""
+        return None
+
+    def loss(self, value: np.ndarray) -> np.ndarray:
+        """What progress is relative to. It falls as f rises."""
+        return -value
+
+    def least_loss(self, batch: int) -> np.ndarray | float:
+        """A loss this low is the global optimum, as far as rounding can tell."""
+        return -np.inf
+
+    def assess(self, value: np.ndarray, factors: Factors, cache: Any) -> tuple[Any, Any, Any]:
+        """f, the loss and the cache at the end of a sweep."""
+        return value, self.loss(value), cache
+
+    def units(self, batch: int) -> tuple[Any, Any]:
+        """Values here stay far from overflow. The user's f is scale² · (value + offset)."""
+        return 1.0, 0.0
+
+    def error(self, value: np.ndarray, loss: np.ndarray) -> np.ndarray | None:
+        """The relative error of the fit, if f is one. The items are the last axis."""
+        return None
+
+    def gradients(self, factors: Factors) -> tuple[np.ndarray, list[Tensor]]:
+        """f, and its gradient in each factor of ``order``, all at one point."""
+        gradients, cache = [], None
+        for index in self.order:
+            block, cache = self.block(index, factors, cache)
+            value, gradient = block.evaluate(factors[index])
+            gradients.append(gradient)
+        return value, gradients
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What to maximise, from where, and how.
+
+    Attributes:
+        start: Gives the first factors and their cache. As a function, it keeps neither alive.
+        present: Turns factors into what the user's callback should see.
+    """
+
+    objective: Objective
+    start: Callable[[], tuple[Factors, Any]]
+    options: Options
+    present: Callable[[Factors], list[Tensor]]

@@ -1,0 +1,130 @@
+"""The state of a run, and the pure functions that make and advance it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...linalg import factor as polar_factor
+from ...linalg import measure
+from ._acceleration import Mixing, extrapolate, remember
+from ._problem import Factors, Objective, Problem
+from ._shift import adaptive_move, fixed_move
+from ._stopping import Measures, Tolerances
+
+
+class State(NamedTuple):
+    """Where a run stands. Arrays run along the batch."""
+
+    factors: Factors
+    cache: Any  # the objective's, at these factors
+    tolerances: Tolerances
+    shifts: Mapping[int, np.ndarray]  # the last γ of each block that searches for one
+    mixing: Mixing
+    sweeps: int = 0
+    now: Measures = Measures(*[np.full(1, np.inf)] * 6)
+    least_gradient: np.ndarray | float = np.inf
+    idle: np.ndarray | int = 0  # sweeps since the last smaller gradient or visible gain
+
+
+def init(problem: Problem, factors: Factors, cache: Any = None) -> State:
+    tolerances = Tolerances.of(problem, max(torch.finfo(x.dtype).eps for x in factors))
+    return State(factors, cache, tolerances, {}, Mixing.empty(len(factors[0])))
+
+
+def step(problem: Problem, state: State) -> State:
+    """One sweep, from an extrapolated point if there is one. f never falls unless γ is fixed."""
+    objective, tolerances = problem.objective, state.tolerances
+    begin, mixing = extrapolate(state.mixing, objective.order, state.factors)
+    guessed = begin is not state.factors
+    cache = _forget_all(objective, state.cache) if guessed else state.cache
+    factors, cache, shifts, now = _sweep(problem, state, begin, cache)
+
+    kept = (now.loss <= state.now.loss + tolerances.rounding(now)) | (not guessed)
+    if not kept.all():  # a bad guess
+        factors, cache = choose(kept, factors, state.factors), _forget_all(objective, cache)
+        now = Measures(*np.where(kept, now, state.now))
+    if tolerances.needs_curvature(now):
+        now = now._replace(scale=np.maximum(now.scale, _curvature(problem, factors, tolerances)))
+    if problem.options.shift == "auto" and objective.extrapolates:
+        mixing = remember(mixing, begin, kept, now.step)
+
+    active = (now.gradient < state.least_gradient) | (np.abs(now.gain) > tolerances.rounding(now))
+    least = np.where(active, now.gradient, state.least_gradient)
+    idle = np.where(active, 0, state.idle + 1)
+    return State(factors, cache, tolerances, shifts, mixing, state.sweeps + 1, now, least, idle)
+
+
+def _sweep(
+    problem: Problem, state: State, begin: Factors, cache: Any
+) -> tuple[Factors, Any, dict[int, np.ndarray], Measures]:
+    """Move every block once, in turn."""
+    objective, shift = problem.objective, problem.options.shift
+    factors, shifts, moves = list(begin), dict(state.shifts), []
+    for index in objective.order:
+        block, cache = objective.block(index, factors, cache)
+        point = factors[index]
+        if shift != "auto":
+            scale = objective.units(len(point))[0]
+            move = fixed_move(block, point, shift / scale / scale, index == objective.order[-1])
+        elif (climbed := block.climb(point)) is not None:
+            move = climbed
+        else:
+            move, shifts[index] = adaptive_move(block, point, shifts.get(index), objective.team)
+        factors[index], cache = move.target, objective.forget(cache, index)
+        moves.append(move)
+        del block  # and its contraction, before the next is made
+
+    value, loss, cache = objective.assess(moves[-1].after, factors, cache)
+    previous = state.now.loss if state.sweeps else objective.loss(moves[0].before)
+    norms = np.hypot.reduce([move.norms for move in moves])
+    figures = objective.team.agree(np.array([value, loss, previous - loss, *norms]))
+    if not np.isfinite(figures).all():
+        raise ValueError(
+            "the objective or its gradient is not finite; it must be smooth wherever the "
+            "columns are orthonormal (a square root or logarithm at zero is the usual cause)"
+        )
+    return factors, cache, shifts, Measures(*figures)
+
+
+def _forget_all(objective: Objective, cache: Any) -> Any:
+    for index in objective.order:
+        cache = objective.forget(cache, index)
+    return cache
+
+
+def _curvature(problem: Problem, factors: Factors, tolerances: Tolerances) -> np.ndarray:
+    """How fast the Riemannian gradient grows with the distance from this point."""
+    objective, distance = problem.objective, tolerances.loose
+    near = nearby(problem, factors, distance)
+    pairs = zip(objective.order, objective.gradients(near)[1], strict=True)
+    norms = [measure(near[i], gradient, near[i]).riemannian for i, gradient in pairs]
+    return objective.team.agree(np.nan_to_num(np.hypot.reduce(norms) / distance, posinf=0))
+
+
+def choose(mask: np.ndarray, chosen: Factors, others: Factors) -> Factors:
+    where = torch.as_tensor(mask, device=others[0].device).view(-1, 1, 1)
+    return [torch.where(where, *pair) for pair in zip(chosen, others, strict=True)]
+
+
+def gaussian(shape: Sequence[int], like: Tensor, generator: torch.Generator) -> Tensor:
+    # Single precision draws are several times faster, and the same for both precisions.
+    dtype = torch.complex64 if like.is_complex() else torch.float32
+    return torch.randn(tuple(shape), dtype=dtype, device="cpu", generator=generator).to(like)
+
+
+def nudged(point: Tensor, size: float, generator: torch.Generator) -> Tensor:
+    """Each column turned by about ``size`` in a random direction."""
+    noise = gaussian(point.shape, point, generator)
+    return polar_factor(torch.add(point, noise, alpha=size / point.shape[-2] ** 0.5))
+
+
+def nearby(problem: Problem, factors: Factors, distance: float) -> Factors:
+    """A random point near this one, the same on every process."""
+    objective, generator = problem.objective, problem.options.generator(stream=1)
+    return [
+        objective.team.first(nudged(x, distance, generator)) if index in objective.order else x
+        for index, x in enumerate(factors)
+    ]

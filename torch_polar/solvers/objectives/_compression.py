@@ -1,0 +1,83 @@
+"""Simultaneous compression: f = Σ_ℓ ‖A_ℓ ×₁ U₁ᴴ ⋯ ×_d U_dᴴ‖², the energy of the Tucker cores.
+
+The loss is the squared error ‖A‖² − f. A set of tensors is one tensor with a mode that has no
+factor.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data import Slabs
+from ..engine import Block, Factors
+from ._multilinear import Multilinear, Partials
+from ._subspace import SingularVectors, Subspace
+
+# Below this many eps of the energy, rounding in ‖A‖² − f hides a sweep's progress.
+_CANCELLED = 1e4
+
+
+@dataclass(frozen=True)
+class Compression(Multilinear):
+    """With ``hooi``, a block moves to its leading singular vectors in place of polar steps."""
+
+    hooi: bool = False
+    default_tol = 5e-4
+
+    @property
+    def extrapolates(self) -> bool:  # type: ignore[override]
+        return not self.hooi and self.data.mask is None
+
+    def contract(self, part: Slabs, axis: int, factor: Tensor) -> Slabs:
+        return part.contract(axis, factor)
+
+    def along(self, part: Slabs, axis: int) -> Block:
+        kind = SingularVectors if self.hooi else Subspace
+        if part.spread_along_other(axis):
+            return kind(part.gram(axis), 1, self.data.energy, squared=True)
+        return kind(part.dense(), axis, self.data.energy)
+
+    def others(self, index: int, factors: Factors) -> list[int]:
+        """A square factor changes no norm, so no block needs it."""
+        found = super().others(index, factors)
+        return [i for i in found if factors[i].shape[2] < factors[i].shape[1]]
+
+    def core(self, factors: Factors, cache: Partials | None) -> Tensor:
+        """This process's part of the core if the shards' mode has no factor, and else all of it."""
+        first = self.others(self.order[-1], factors)
+        rest = [index for index in range(len(factors)) if index not in first]
+        return self.partial(first + rest, factors, cache)[0].own()
+
+    def rounding(self, batch: int) -> np.ndarray:
+        return torch.finfo(self.data.tensor.dtype).eps * self.per_start(self.data.energy, batch)
+
+    def loss(self, value: np.ndarray) -> np.ndarray:
+        """Where the difference says nothing, the upper bound ‖A‖²."""
+        energy = self.per_start(self.data.energy, len(value))
+        known = (energy - value >= _CANCELLED * self.rounding(len(value))) & (
+            self.data.mask is None
+        )
+        return energy - value * known
+
+    def least_loss(self, batch: int) -> np.ndarray:
+        return 64 * torch.finfo(self.data.tensor.dtype).eps * self.rounding(batch)
+
+    def assess(self, value: np.ndarray, factors: Factors, cache: Any) -> tuple[Any, Any, Any]:
+        energy = self.per_start(self.data.energy, len(value))
+        if self.resolves(loss := self.team.agree(energy - value)):
+            return value, loss, cache
+        rebuild = self.data.tucker(self.core(factors, cache), self.by_axis(factors))
+        loss = self.data.residual(rebuild)
+        if self.data.mask is None:
+            return value, loss, cache
+        return energy - loss, loss, {frozenset(): self.data.filled(rebuild)}
+
+    def resolves(self, loss: np.ndarray) -> bool:
+        """Whether ‖A‖² − f serves as the loss. If not, the residual is computed directly."""
+        return self.data.mask is None and (loss >= _CANCELLED * self.rounding(len(loss))).all()
+
+    def error(self, value: np.ndarray, loss: np.ndarray) -> np.ndarray:
+        return self.data.relative(loss)

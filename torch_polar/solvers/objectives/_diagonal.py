@@ -1,0 +1,120 @@
+"""Simultaneous diagonalization: f = Σ_ℓ ‖diag(A_ℓ ×₁ U₁ᴴ ⋯ ×_d U_dᴴ)‖².
+
+Diagonal entry p is w_p = u_pᴴ v_p, where the fibre v_p is A_ℓ contracted with column p of every
+other factor. So column p of ∇h is 2 Σ_ℓ w̄_p v_p, and the r^d core is never formed.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...linalg import energy, is_small, measure, squares, to_host
+from ..data import Slabs, Team
+from ..engine import Block, Factors, Move, least_shift, polar_step
+from ._multilinear import Multilinear, Tied
+
+_ALONE = Team()
+
+
+@dataclass(frozen=True)
+class Diagonal(Multilinear):
+    """
+    Attributes:
+        structure: Unless ``"general"``, tied axes are symmetric. ``"hermitian"`` is UᴴA_ℓU.
+        offset: What f leaves out, in the data's own scale: see :meth:`Objective.units`.
+    """
+
+    structure: str = "general"
+    offset: float = 0.0
+
+    def contract(self, part: Slabs, axis: int, factor: Tensor) -> Slabs:
+        return part.contract(axis, factor.conj() if self.structure == "hermitian" else factor, True)
+
+    def along(self, part: Slabs, axis: int) -> "Fibres":
+        if part.spread_along_other(axis):
+            return Fibres(part.own(), part.team)
+        return Fibres(part.dense(), _ALONE)
+
+    def tied(self, part: Slabs, axes: tuple[int, ...]) -> Block:
+        kind = Rotation if self.structure == "hermitian" else Tied
+        return kind(self, part, axes, symmetric=self.structure != "general")
+
+    def diagonals(self, factors: Factors) -> Tensor:
+        """Of each tensor that this process holds: (batch, tensors, r)."""
+        part = self.partial(self.others(0, factors), factors, None)[0]
+        for axis in self.axes[0][:0:-1]:
+            part = self.contract(part, axis, factors[0])
+        return self.along(part, self.axes[0][0]).diagonals(factors[0]).mT
+
+    def least_loss(self, batch: int) -> np.ndarray:
+        eps = torch.finfo(self.data.tensor.dtype).eps
+        return self.per_start(self.data.energy, batch) * (32 * eps - 1)
+
+    def units(self, batch: int) -> tuple[Any, Any]:
+        return super().units(batch)[0], self.offset
+
+    def error(self, value: np.ndarray, loss: np.ndarray) -> np.ndarray:
+        return self.data.relative(np.maximum(self.data.energy - value, 0), self.offset)
+
+
+@dataclass(frozen=True)
+class Fibres(Block):
+    """
+    Attributes:
+        fibres: v for each start, then each column, then each tensor that this process holds.
+        team: Who holds the other tensors.
+    """
+
+    fibres: Tensor
+    team: Team
+
+    def _arranged(self, point: Tensor) -> Tensor:
+        return self.fibres.reshape(len(point), point.shape[2], -1, point.shape[1])
+
+    def _compiled(self) -> bool:
+        return self.team.size == 1 and is_small(self.fibres, 64)
+
+    def diagonals(self, point: Tensor) -> Tensor:
+        """w, of shape (batch, r, tensors)."""
+        return (self._arranged(point) @ point.mH.unsqueeze(3))[..., 0]
+
+    def evaluate(self, point: Tensor) -> tuple[np.ndarray, Tensor]:
+        if self._compiled():
+            gradient, figures = torch.ops.torch_polar._diagonals.default(self.fibres, point, False)
+            return figures.numpy()[:, 0], gradient
+        diagonals = self.diagonals(point)
+        gradient = ((2 * diagonals.conj()).unsqueeze(2) @ self._arranged(point))[:, :, 0].mT
+        return to_host(self.team.sum(energy(diagonals))), self.team.sum(gradient)
+
+    def climb(self, point: Tensor) -> Move:
+        """h is convex, so the unshifted step climbs."""
+        if self._compiled():
+            target, figures = torch.ops.torch_polar._diagonals.default(self.fibres, point, True)
+            rows = figures.numpy().T
+            return Move(target, rows[0], rows[1], rows[2:])
+        value, gradient = self.evaluate(point)
+        target = polar_step(point, gradient, least_shift(point))
+        after = to_host(self.team.sum(energy(self.diagonals(target))))
+        return Move(target, value, after, measure(point, gradient, target)[:3])
+
+
+class Rotation(Tied):
+    """UᴴA_ℓU. With a square U, pairs of columns whose diagonals are close need longer steps."""
+
+    def trial(self, point: Tensor, gradient: Tensor, shift: np.ndarray) -> Tensor:
+        """Turn every pair by its Jacobi angle at once, damped by the shift."""
+        assert isinstance(self.objective, Diagonal)
+        if point.shape[1] > point.shape[2]:
+            return super().trial(point, gradient, shift)
+        rows = self.objective.diagonals([point]).real
+        inner = self.objective.team.sum(rows.mT @ rows)
+        own = inner.diagonal(dim1=1, dim2=2).unsqueeze(1)
+        turn = point.mH @ gradient
+        turn = (turn - turn.mH) / 2
+        floor = own.amax(2, keepdim=True) * (16 * torch.finfo(own.dtype).eps)
+        curvature = (2 * (own + own.mT - 2 * inner)).maximum(floor).square() + 4 * squares(turn)
+        damping = torch.as_tensor(shift[:, None, None], dtype=own.dtype, device=own.device)
+        return polar_step(point, point @ (turn / (curvature.sqrt() + damping)), 1.0)

@@ -1,0 +1,112 @@
+"""What the objectives on a tensor share: each block sees it contracted with all other factors."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..data import Data, Slabs
+from ..engine import Block, Factors, Objective
+
+Partials = Mapping[frozenset[int], Slabs]
+"""The cache: the tensor contracted with each of several sets of factors."""
+
+
+@dataclass(frozen=True)
+class Multilinear(Objective):
+    """
+    Attributes:
+        axes: For each factor, the axes that it contracts. Tied modes share one factor.
+    """
+
+    data: Data
+    axes: Sequence[tuple[int, ...]]
+    order: Sequence[int]
+
+    @abstractmethod
+    def contract(self, part: Slabs, axis: int, factor: Tensor) -> Slabs: ...
+
+    @abstractmethod
+    def along(self, part: Slabs, axis: int) -> Block:
+        """The block of the one axis that ``part`` still has to be contracted along."""
+
+    @property
+    def items(self) -> int:  # type: ignore[override]
+        return len(self.data.energy)
+
+    @property
+    def team(self) -> Any:  # type: ignore[override]
+        return self.data.tensor.team
+
+    def per_start(self, values: np.ndarray, batch: int) -> np.ndarray:
+        """One number for each item, in a form that broadcasts along the batch."""
+        return values if len(values) in (1, batch) else values.repeat(batch // len(values))
+
+    def by_axis(self, factors: Factors) -> dict[int, Tensor]:
+        return {axis: x for axes, x in zip(self.axes, factors, strict=True) for axis in axes}
+
+    def units(self, batch: int) -> tuple[Any, Any]:
+        return self.per_start(self.data.scales, batch), 0.0
+
+    def block(self, index: int, factors: Factors, cache: Partials | None) -> tuple[Block, Partials]:
+        part, cache = self.partial(self.others(index, factors), factors, cache)
+        axes = self.axes[index]
+        return (self.along(part, axes[0]) if len(axes) == 1 else self.tied(part, axes)), cache
+
+    def tied(self, part: Slabs, axes: tuple[int, ...]) -> Block:
+        return Tied(self, part, axes, symmetric=False)
+
+    def forget(self, cache: Partials | None, index: int) -> Partials | None:
+        return cache and {done: part for done, part in cache.items() if index not in done}
+
+    def others(self, index: int, factors: Factors) -> list[int]:
+        """The factors to contract for this block, those that will stay longest first.
+
+        Then one pass over the tensor serves all blocks but one, across the end of a sweep too.
+        Factors that shrink it little go last, and so does the axis that is cut into slabs.
+        """
+        at, tensor = self.order.index(index), self.data.tensor
+        cut = None if tensor.is_whole else tensor.axis
+        fixed = [i for i in range(len(factors)) if i not in self.order]
+        return sorted(
+            [*fixed, *self.order[:at][::-1], *self.order[:at:-1]],
+            key=lambda i: (cut in self.axes[i], 2 * factors[i].shape[2] > factors[i].shape[1]),
+        )
+
+    def partial(
+        self, indices: Sequence[int], factors: Factors, cache: Partials | None
+    ) -> tuple[Slabs, Partials]:
+        """The tensor contracted with these factors, from the nearest contraction in the cache."""
+        cache, wanted = {frozenset(): self.data.tensor, **(cache or {})}, frozenset(indices)
+        done = max(filter(wanted.issuperset, cache), key=len)
+        part = cache[done]
+        for index in indices:
+            if index not in done:
+                for axis in self.axes[index]:
+                    part = self.contract(part, axis, factors[index])
+                done |= {index}
+                cache[done] = part
+        return part, cache
+
+
+@dataclass(frozen=True)
+class Tied(Block):
+    """One factor on several axes. ∇h is the sum over them, whose terms a symmetry makes equal."""
+
+    objective: Multilinear
+    part: Slabs
+    axes: tuple[int, ...]
+    symmetric: bool
+
+    def evaluate(self, point: Tensor) -> tuple[np.ndarray, Tensor]:
+        gradients = []
+        for axis in self.axes[:1] if self.symmetric else self.axes:
+            part = self.part
+            for other in reversed(self.axes):
+                part = part if other == axis else self.objective.contract(part, other, point)
+            value, gradient = self.objective.along(part, axis).evaluate(point)
+            gradients.append(gradient)
+        return value, gradient * len(self.axes) if self.symmetric else sum(gradients[:-1], gradient)

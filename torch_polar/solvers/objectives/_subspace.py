@@ -1,0 +1,119 @@
+"""One block of a compression objective: h(U) = ‖UᴴV‖², with ∇h(U) = 2 V Vᴴ U."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...linalg import doubled, energy, measure, on_kernel, outer_square, real_dot, to_host, unfold
+from ...linalg import factor as polar_factor
+from ..engine import Block, Move, least_shift, polar_step
+
+# A squared error below this many eps of the energy is lost in the rounding of V Vᴴ U.
+_DELICATE = 1e5
+# While V has at most this many entries it stays in the cache, and the kernel takes the whole move.
+_COMPILED = 1 << 18
+
+
+@dataclass(frozen=True)
+class Subspace(Block):
+    """
+    Attributes:
+        tensor: Its fibres along ``axis`` are the columns of V, or of V Vᴴ if ``squared``.
+        energy: Of each tensor that is fitted. What h leaves of it is the squared error.
+    """
+
+    tensor: Tensor
+    axis: int
+    energy: np.ndarray
+    squared: bool = False
+
+    def evaluate(self, point: Tensor) -> tuple[np.ndarray, Tensor]:
+        block = self._unfolded(len(point))
+        value, image = block._image(point)
+        return value, (2 * block._pull(image)).to(point.dtype)
+
+    def climb(self, point: Tensor) -> Move:
+        """Polar steps with momentum while they pay, since V cost far more than a step does."""
+        if on_kernel(point) and not self.squared and self.tensor[0].numel() <= _COMPILED:
+            target, figures = torch.ops.torch_polar._climb_subspace.default(
+                self.tensor, self.axis, point, self.energy.tolist()
+            )
+            rows = figures.numpy().T
+            return Move(target, rows[0], rows[1], rows[2:])
+
+        block, (size, rank) = self._unfolded(len(point)), point.shape[1:]
+        first, image = block._image(point)
+        if not block._resolves(first):
+            block = replace(block, tensor=doubled(block.tensor))
+            first, image = block._image(point)
+        resolves, gradient = block._resolves(first), 2 * block._pull(image)
+        if resolves and not self.squared and size <= min(6 * rank, block.tensor.shape[2]):
+            block = replace(block, tensor=outer_square(block.tensor), squared=True)
+        # Far below a typical eigenvalue, kept or discarded: it slows nothing, and it holds still
+        # the columns that V does not determine.
+        visible = np.maximum(block.energy * (1 - 16 * torch.finfo(point.dtype).eps) - first, 0)
+        shift = np.minimum(visible, first) / (100 * size) + least_shift(point)
+
+        start = target = point.to(gradient.dtype)
+        value = first
+        if size > rank and (resolves or block.squared):
+            target, value = block._with_momentum(start, first, gradient / 2, shift)
+        elif size > rank:
+            for _ in range(2):
+                # This spans what the gradient spans, without squaring V's condition number.
+                target = polar_step(target, block._pull(polar_factor(image)), np.sqrt(shift / 100))
+                value, image = block._image(target)
+        return Move(target.to(point.dtype), first, value, measure(start, gradient, target)[:3])
+
+    def _with_momentum(
+        self, point: Tensor, first: np.ndarray, pull: Tensor, shift: np.ndarray
+    ) -> tuple[Tensor, np.ndarray]:
+        value, previous, rounding = first, pull, 8 * torch.finfo(pull.dtype).eps * first
+        for step in range(10):
+            trial = polar_step(point, torch.lerp(previous, pull, 1 + step / (step + 1.5)), shift)
+            reached, image = self._image(trial)
+            if step and (reached < value - rounding).any():
+                break
+            point, value, gain = trial, reached, reached - value
+            enough = np.maximum(0.03 * (value - first), 1e-5 * (self.energy - first) + rounding)
+            if (gain <= enough).all():
+                break
+            previous, pull = pull, self._pull(image)
+        return point, value
+
+    def _unfolded(self, batch: int) -> "Subspace":
+        """The same block as a matrix and an energy for each of the batch."""
+        matrix, whole = (
+            unfold(self.tensor, self.axis),
+            self.energy.repeat(batch // len(self.energy)),
+        )
+        if 1 < len(matrix) < batch:
+            matrix = matrix.repeat_interleave(batch // len(matrix), 0)
+        return replace(self, tensor=matrix, axis=1, energy=whole)
+
+    def _resolves(self, value: np.ndarray) -> bool:
+        least = _DELICATE * torch.finfo(self.tensor.dtype).eps * self.energy
+        return bool((self.energy - value >= least).all())
+
+    def _image(self, point: Tensor) -> tuple[np.ndarray, Tensor]:
+        """h(U), and UᴴV, or V Vᴴ U if ``squared``."""
+        u = point.to(self.tensor.dtype)
+        image = self.tensor @ u if self.squared else u.mH @ self.tensor
+        return to_host(real_dot(u, image) if self.squared else energy(image)), image
+
+    def _pull(self, image: Tensor) -> Tensor:
+        """V Vᴴ U."""
+        return image if self.squared else self.tensor @ image.mH
+
+
+class SingularVectors(Subspace):
+    """HOOI's block: the exact maximiser of h."""
+
+    def climb(self, point: Tensor) -> Move:
+        block, rank = self._unfolded(len(point)), point.shape[2]
+        vectors = torch.linalg.svd(block.tensor, full_matrices=block.tensor.shape[2] < rank).U
+        target = vectors[..., :rank].to(point.dtype).expand_as(point)
+        value, gradient = block.evaluate(point)
+        return Move(target, value, block._image(target)[0], measure(point, gradient, target)[:3])
