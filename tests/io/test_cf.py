@@ -141,6 +141,7 @@ def test_relatives_are_named_and_not_called_damaged(tmp_path, field, refusal):
 
 def test_hdf5_filters(tmp_path, cube, refusal, monkeypatch):
     monkeypatch.delenv("HDF5_PLUGIN_PATH", raising=False)  # netCDF4 sets it
+    hdf5plugin.register(force=True)  # in place of those found there
     filters = {"blosc": hdf5plugin.Blosc(), "zstd": hdf5plugin.Zstd(), "lz4": hdf5plugin.LZ4()}
     large = np.tile(cube, (4, 4, 4))
     with h5py.File(tmp_path / "x.h5", "w") as file:
@@ -166,6 +167,14 @@ print([tp.io.read_tensor(sys.argv[1], key).sum().item() for key in {list(filters
     assert message.endswith("run pip install hdf5plugin")
     assert "blosc (32001)" in message
     assert json.loads(sums) == [large.sum()] * 3
+
+
+def test_slabs_are_cut_between_chunks(tmp_path):
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        file.create_dataset("series", (100, 40, 40), "f4", chunks=(100, 4, 4))
+        file.create_dataset("maps", (100, 40, 40), "f4", chunks=(1, 40, 40))
+    outermost = {k: np.argmax(x.strides) for k, x in list_tensors(tmp_path / "x.h5").items()}
+    assert outermost == {"series": 1, "maps": 0}
 
 
 def test_one_dataset_under_several_names(tmp_path, cube, refusal):

@@ -131,7 +131,8 @@ def test_real_nifti_files(name):
     image, stored = nibabel.load(NIBABEL_FILES / name), open_tensor(NIBABEL_FILES / name)
     assert_allclose(stored[...], image.get_fdata(), rtol=1e-14)
     assert_allclose(stored[3, 1::2, -1], image.get_fdata()[3, 1::2, -1], rtol=1e-14)
-    assert stored.streams == name.endswith(".nii")
+    slabs = [stored[..., index] for index in (1, 0, 1)]
+    assert_array_equal(np.stack(slabs, -1), stored[...][..., [1, 0, 1]])
     assert stored.coordinates["j"].values[1] == pytest.approx(image.header.get_zooms()[1])
 
 

@@ -86,13 +86,18 @@ def _likeliest_plane(source: StoredTensor) -> tuple[int, int]:
 
     def cost(plane: tuple[int, int]) -> float:
         image = _image(source[_spans(shape, plane, cropped=True)], plane).astype(complex)
-        steps = [np.nan_to_num(abs(np.diff(image, axis=axis))).mean() for axis in (0, 1)]
-        uneven = (
-            abs(math.log(steps[0] / steps[1])) if 0 < min(steps) <= max(steps) < math.inf else 0
-        )
-        return uneven + abs(math.log(shape[plane[0]] / shape[plane[1]])) - 0.1 * plane[1]
+        down, across = _roughness(image), _roughness(image.T)
+        oblong = abs(math.log(shape[plane[0]] / shape[plane[1]]))
+        return abs(math.log(down / across)) + oblong / 2 - 0.1 * plane[1]
 
     return min(itertools.pairwise(long), key=cost)
+
+
+def _roughness(image: np.ndarray) -> float:
+    """How far neighbours in a column differ, over how far those half a column apart do."""
+    near, far = (abs(image[lag:] - image[:-lag]) for lag in (1, len(image) // 2))
+    near, far = (x[np.isfinite(x)] for x in (near, far))
+    return float(near.mean() / far.mean()) if near.any() and far.any() else 1
 
 
 def _spans(

@@ -1,5 +1,6 @@
 """Arrays that are read on demand, whatever their format, and the limits on them."""
 
+from ._gzipped import gzipped
 from ._limits import (
     MAX_DEPTH,
     MAX_ENTRIES,
@@ -18,7 +19,7 @@ from ._limits import (
 from ._mapped import mapped
 from ._packing import Packing
 from ._sparse import from_scipy, sparse
-from ._stored import Entry, Other, Spans, StoredTensor, lengths, numeric
+from ._stored import Entry, Other, Spans, StoredTensor, chunk_order, lengths, numeric
 from ._tree import Branch, Listing, Route, flatten, name_of, single
 from ._views import computed, narrowed, slabs, stacked
 
@@ -38,11 +39,13 @@ __all__ = [
     "Spans",
     "StoredTensor",
     "check_nesting",
+    "chunk_order",
     "computed",
     "damaged",
     "explain",
     "flatten",
     "from_scipy",
+    "gzipped",
     "lengths",
     "mapped",
     "name_of",

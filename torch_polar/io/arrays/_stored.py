@@ -1,7 +1,7 @@
 """An array in a file, known by its header and read on demand."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -241,6 +241,12 @@ def numeric(
         "T": "text",
     }
     return Other(kinds.get(dtype.kind, "records or dates, not plain numbers"))
+
+
+def chunk_order(shape: Sequence[int], chunks: Sequence[int] | None) -> list[int]:
+    """The modes, with the one first along which a slab unpacks the fewest chunks in vain."""
+    counts = [math.ceil(n / max(1, chunk)) for n, chunk in zip(shape, chunks or shape, strict=True)]
+    return sorted(range(len(shape)), key=lambda mode: -min(counts[mode], 8))
 
 
 def locate(indices: np.ndarray, spans: Spans) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:

@@ -10,7 +10,17 @@ import h5py
 import numpy as np
 
 from ..._coordinates import as_text
-from ..arrays import Entry, Other, Refusal, Spans, numeric, optional, overstated, require_memory
+from ..arrays import (
+    Entry,
+    Other,
+    Refusal,
+    Spans,
+    chunk_order,
+    numeric,
+    optional,
+    overstated,
+    require_memory,
+)
 
 
 def open_file(path: Path) -> h5py.File:
@@ -106,6 +116,5 @@ def dataset_entry(path: Path, node: Any, *, transposed: bool = False) -> Entry:
             part.real, part.imag = (pairs[name] for name in pairs.dtype.names or ())
         return part.T if transposed else part
 
-    return numeric(
-        path, node.shape[order], dtype, fetch, streams=True, order=range(node.ndim)[order]
-    )
+    modes = [range(node.ndim)[order][mode] for mode in chunk_order(node.shape, node.chunks)]
+    return numeric(path, node.shape[order], dtype, fetch, streams=True, order=modes)

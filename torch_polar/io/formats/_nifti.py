@@ -3,7 +3,6 @@
 import gzip
 import io
 import json
-import math
 from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
@@ -11,18 +10,13 @@ from typing import Any
 import numpy as np
 
 from ..._coordinates import Axis, Coordinates
-from ..._text import size_text
 from ..arrays import (
-    MAX_EXPANSION,
-    Entry,
     Listing,
     Packing,
     Refusal,
-    Spans,
     StoredTensor,
-    damaged,
+    gzipped,
     mapped,
-    numeric,
     optional,
     single,
     slabs,
@@ -50,7 +44,7 @@ def scan(path: Path) -> Listing:
         shape, dtype, order = (*shape, len(dtype)), dtype[0], [*range(len(shape))[::-1], len(shape)]
     else:
         order = list(range(len(shape))[::-1])
-    entry = (_gzipped if packed else mapped)(path, shape, dtype, offset, order)
+    entry = (gzipped if packed else mapped)(path, shape, dtype, offset, order)
     if not isinstance(entry, StoredTensor):
         return single(entry)
     slope, intercept = header.get_slope_inter()
@@ -83,28 +77,6 @@ def write(path: Path, tensor: StoredTensor, suffix: str) -> None:
         file.write(start.getvalue().ljust(int(header.get_data_offset()), b"\0"))
         for _, slab in slabs(tensor, tensor.ndim - 1):
             file.write(slab.astype(dtype, copy=False).tobytes("F"))
-
-
-def _gzipped(
-    path: Path, shape: tuple[int, ...], dtype: np.dtype, offset: int, order: list[int]
-) -> Entry:
-    size = math.prod(shape) * dtype.itemsize
-    if min(shape) < 0 or offset + size > MAX_EXPANSION * path.stat().st_size:
-        raise damaged(f"its header claims {size_text(abs(size))}, more than it can hold")
-
-    def fetch(at: Spans) -> np.ndarray:
-        with gzip.open(path) as file:
-            file.seek(offset)
-            data = file.read(size)
-            file.read(1)  # reaches the checksum
-        if len(data) < size:
-            raise damaged(
-                f"its header claims {size_text(size)} and it holds {size_text(len(data))}"
-            )
-        stored = np.frombuffer(data, dtype).reshape([shape[mode] for mode in order])
-        return stored.transpose(np.argsort(order))[at]
-
-    return numeric(path, shape, dtype, fetch, streams=False, order=order)
 
 
 def _noted(start: bytes, shape: tuple[int, ...]) -> tuple[Coordinates, bool] | None:

@@ -26,6 +26,7 @@ from ..arrays import (
     Refusal,
     Spans,
     check_nesting,
+    chunk_order,
     flatten,
     numeric,
     optional,
@@ -69,7 +70,8 @@ def scan(path: Path) -> Listing:
             return _read(array, at)
 
         attributes = _attributes(array, metadata)
-        entry = numeric(path, array.shape, array.dtype, fetch, streams=True)
+        order = chunk_order(array.shape, array.chunks)
+        entry = numeric(path, array.shape, array.dtype, fetch, streams=True, order=order)
         names = metadata.get("dimension_names") or attributes.get("_ARRAY_DIMENSIONS")
         auxiliary.update(_cf.helpers(key, attributes, names == [folder.name]))
         name = folder.name if key or names else ""
