@@ -2,7 +2,6 @@
 
 import csv
 import re
-import sys
 import unicodedata
 import warnings
 from collections import Counter
@@ -18,7 +17,7 @@ from ._numbers import is_missing, is_number
 # In the order of preference: a comma may be a decimal one, and a space part of a label.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SAMPLED_LINES = 1000
-_BYTES_PER_CELL = 100
+_BYTES_PER_CELL = 150
 _SHAPE = "a long table has two or more columns of labels and then a column of values"
 
 
@@ -36,7 +35,7 @@ class Cells(NamedTuple):
 
 class _Row(NamedTuple):
     line: int
-    cells: list[str]  # without the empty ones at its end
+    cells: tuple[str, ...]  # without the empty ones at its end
     written: int  # how many there are with those
 
 
@@ -53,13 +52,13 @@ def read_cells(path: Path, encoding: str | None) -> Cells:
         raise Refusal(
             f"no row has two labels and ends in a number; {_SHAPE}, with no notes after it"
         )
-    names, body = _split(rows, widths.most_common(1)[0][0])
-    columns = zip(*(row.cells for row in body), strict=True)
+    names, body, numbers = _split(rows, widths.most_common(1)[0][0])
+    columns = ([cells[column] for cells in body] for column in range(len(names)))
     # A spreadsheet may leave a margin, or a column between two others.
     kept = [
         (name, column) for name, column in zip(names, columns, strict=True) if name or any(column)
     ]
-    return Cells([x[0] for x in kept], [x[1] for x in kept], [row.line for row in body], separator)
+    return Cells([x[0] for x in kept], [x[1] for x in kept], numbers, separator)
 
 
 def _decode(path: Path, encoding: str | None) -> list[str]:
@@ -97,11 +96,11 @@ def _rows(lines: Iterable[str], separator: str) -> Iterator[_Row]:
     start = 1
     try:
         for row in reader:
-            cells = [sys.intern(x.strip() if x.isascii() else _tidy(x)) for x in row]
+            cells = list(map(str.strip if "".join(row).isascii() else _tidy, row))
             while cells and not cells[-1]:
                 cells.pop()
             if cells:
-                yield _Row(start, cells, len(row))
+                yield _Row(start, tuple(cells), len(row))
             start = reader.line_num + 1
     except csv.Error:
         raise Refusal(f"line {start} has a quote that is never closed, or is too long") from None
@@ -130,10 +129,11 @@ def _separator(lines: list[str]) -> str:
     return next(x for x in _SEPARATORS if 2 * scores[x] >= max(scores.values()))
 
 
-def _split(rows: list[_Row], width: int) -> tuple[list[str], list[_Row]]:
-    """The names of the columns and the rows of data, without the title and the comments."""
+def _split(rows: list[_Row], width: int) -> tuple[list[str], list[Sequence[str]], list[int]]:
+    """The names of the columns, and the rows of data with their lines. No title, no comments."""
     start, names = _header(rows, width)
-    width, body = len(names), []
+    width, lines = len(names), []
+    body: list[Sequence[str]] = []
     for row in rows[start:]:
         cells = row.cells
         ordinary = len(cells) == width and cells[-1][-1].isdigit() and cells[0][:1] != "#"
@@ -145,19 +145,19 @@ def _split(rows: list[_Row], width: int) -> tuple[list[str], list[_Row]]:
                 f"line {row.line} has {count} cell{'s' * (count > 1)} and the table has {width} "
                 "columns; correct or remove that line, and quote a cell that holds the separator"
             )
-        cells += [""] * (width - len(cells))
-        body.append(row)
+        body.append(cells + ("",) * (width - len(cells)))
+        lines.append(row.line)
     if not body:
         raise Refusal(f"it has a header and no rows; {_SHAPE}")
-    return [name.lstrip("# ") for name in names], body
+    return [name.lstrip("# ") for name in names], body, lines
 
 
-def _header(rows: list[_Row], width: int) -> tuple[int, list[str]]:
+def _header(rows: list[_Row], width: int) -> tuple[int, tuple[str, ...]]:
     """Where the data begin, and the names above them, which are empty if there is no header."""
     ends = (x.cells[-1] if len(x.cells) == width and not _is_remark(x.cells) else "" for x in rows)
     start = next((i for i, end in enumerate(ends) if is_number(end)), len(rows))
     numbers = [
-        row.cells for row in rows[start : start + 100 * _SAMPLED_LINES] if is_number(row.cells[-1])
+        row.cells for row in rows[start : start + 10 * _SAMPLED_LINES] if is_number(row.cells[-1])
     ]
     known = {item for cells in numbers for item in enumerate(cells[:-1]) if item[1]}
     # The first rows may have values that are missing or wrong. Their labels give them away.
@@ -179,21 +179,21 @@ def _header(rows: list[_Row], width: int) -> tuple[int, list[str]]:
         ) > width else names
     if start and len((above := rows[start - 1]).cells) == width - 1 and not _is_remark(above.cells):
         if above.written >= width:  # the values have no name, as pandas may leave them
-            return start, [*above.cells, ""]
+            return start, (*above.cells, "")
         if len({cells[0] for cells in numbers}) == len(numbers):  # R gives row names no heading
-            return start, ["", *above.cells]
+            return start, ("", *above.cells)
         raise Refusal(
             f"line {above.line} has {width - 1} cells and line {rows[start].line} has {width}; if "
             "the numbers have decimal commas, separate the cells with semicolons"
         )
-    return start, [""] * width
+    return start, ("",) * width
 
 
-def _is_rule(cells: list[str]) -> bool:
+def _is_rule(cells: Sequence[str]) -> bool:
     return all(len(cell) > 2 and not cell.strip("-=+: ") for cell in cells if cell)
 
 
-def _is_remark(cells: list[str]) -> bool:
+def _is_remark(cells: Sequence[str]) -> bool:
     """A comment or a ruled line. A label may begin with # too, as #1 does, but not with "# "."""
     if cells[0][:1] == "#":
         return cells[0][1:2] in ("", " ", "#") or len(cells) == 1
