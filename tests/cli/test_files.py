@@ -11,7 +11,7 @@ from torch import nn
 import torch_polar as tp
 from torch_polar.io.arrays import _views
 
-OUTPUTS = ["y.npy", "y.npz", "y.mat", "y.h5", "y.pt", "y.safetensors"]
+OUTPUTS = ["y.npy", "y.npz", "y.mat", "y.h5", "y.pt", "y.safetensors", "y.tif", "y.nii.gz", "y.csv"]
 
 
 @pytest.mark.parametrize(
@@ -23,7 +23,7 @@ def test_reconstruct_writes_every_format(run, cube, monkeypatch, fit):
     expected = tp.io.load_fit("fit.npz").to_tensor()
     for name in OUTPUTS:
         assert run(f"reconstruct fit.npz -o {name}").status == 0
-        torch.testing.assert_close(tp.io.read_tensor(name), expected)
+        torch.testing.assert_close(tp.io.read_tensor(name), expected, check_dtype=name != "y.csv")
     assert "--force" in run.error("reconstruct fit.npz -o y.npy")
     assert "not a fit file" in run.error("reconstruct x.npy -o z.npy")
 
@@ -39,7 +39,7 @@ def test_reconstruct_refuses_more_than_the_disk_holds(run):
 @pytest.mark.parametrize(
     "line",
     [
-        *(f"reconstruct fit.npz -o {name}" for name in OUTPUTS),
+        *(f"reconstruct fit.npz -o {name}" for name in [*OUTPUTS, "y.nc"]),
         "fit x.npy --rank 3 -o y.mat",
         "compress net.pt --ratio 2 -o y.safetensors",
     ],

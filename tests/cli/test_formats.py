@@ -128,6 +128,23 @@ def test_each_format_streams_to_the_same_fit(run, cube):
         assert record["relative_error"] == pytest.approx(expected, rel=1e-3)
 
 
+def test_a_packed_file_opens_like_any_other(run, field):
+    seen = np.random.default_rng(1).random(field.shape) > 0.1
+    np.save("mask.npy", seen)
+    run.json("pack x.nc --mask mask.npy --max-error 1% -o x.tpz")
+    record = run.json("info x.tpz")
+    assert (record["kind"], record["gaps"]) == ("packed", (~seen).sum())
+    assert "2020-01-01 to 2020-12-01" in run("info x.tpz").out
+    run.json("reconstruct x.tpz -o y.nc")
+    with xr.open_dataarray("y.nc") as found:
+        assert_array_equal(found.notnull(), seen)
+        assert 0 < ((found - field) ** 2).sum() <= 0.01**2 * (field.where(seen) ** 2).sum()
+    assert run.json("fit x.tpz --rank 1")["missing"] == (~seen).sum()
+    Path("cut.tpz").write_bytes(Path("x.tpz").read_bytes()[:-5])
+    for line in ("info cut.tpz", "reconstruct cut.tpz -o z.npy"):
+        assert run.error(line).count("cut.tpz: the packed tensor is truncated") == 1
+
+
 def test_options_as_people_type_them(run, cube):
     record = run.json("fit x.npy --max-error 5% --model Tucker --dtype double")
     assert (record["max_error"], record["model"], record["dtype"]) == (0.05, "tucker", "float64")
@@ -210,7 +227,7 @@ def test_the_plot_finds_the_image_where_modes_have_no_names(sheet, time):
     assert_array_equal(sheet("x.npy --rank 2")[1]["Data"].images[0].get_array(), maps[20])
 
 
-@pytest.mark.parametrize("command", ["", "fit", "reconstruct", "compress", "info"])
+@pytest.mark.parametrize("command", ["", "fit", "pack", "reconstruct", "compress", "info"])
 def test_help_shows_no_python_types(run, command):
     out = run(f"{command} --help").out
     assert "--help" in out

@@ -10,17 +10,18 @@ from .. import __version__
 from . import _arguments as shared
 from ._arguments import Command, Force, Group, Json, examples, read_options
 from ._arguments import data as _data
+from ._arguments import goal as _goal
 from ._arguments import model as _model
 from ._arguments import output as _output
 from ._arguments import solver as _solver
-from ._options import CompressOptions, DType, FitOptions, Forms, Model, Sample
+from ._options import CompressOptions, DType, FitOptions, Forms, InputOptions, Model, Sample
 from ._parse import (
     parse_choice,
-    parse_error,
     parse_missing,
     parse_modes,
     parse_named_ranks,
     parse_rank,
+    parse_share,
     parse_size,
 )
 
@@ -41,7 +42,7 @@ def _root(
     context: typer.Context,
     version: Annotated[bool, Option("--version", help="Show the version and exit.")] = False,
 ) -> None:
-    """Fit low-rank models with orthonormal factors to tensors, and compress networks."""
+    """Fit tensors with orthonormal factors, pack them into few bytes, and compress networks."""
     if version:
         print(f"torch-polar {__version__}")
         raise typer.Exit
@@ -70,15 +71,19 @@ def fit(
             metavar="INPUT",
         ),
     ] = None,
-    sample: Annotated[
-        str | None, _data("indian-pines or kinetic, which ship with tensorly.", metavar="NAME")
-    ] = None,
+    sample: shared.Sample = None,
     key: Annotated[
         list[str] | None, _data("The array's name. Repeat it for a joint fit.", metavar="NAME")
     ] = None,
     mask: shared.Mask = None,
     mask_key: shared.MaskKey = None,
     missing: shared.Missing = None,
+    holdout: Annotated[
+        str | None,
+        _data(
+            "With gaps: measure the fit on this share of the rest. Default: 10%.", metavar="SHARE"
+        ),
+    ] = None,
     model: Annotated[
         str | None, _model("tucker (the default), orthogonal-cp or rank-one.", metavar="NAME")
     ] = None,
@@ -137,8 +142,9 @@ def fit(
         keys=key or [],
         model=parse_choice("--model", model, Model),
         rank=tuple(named.values()) if named else None if rank is None else parse_rank(rank),
-        max_error=parse_error(max_error),
+        max_error=parse_share("--max-error", max_error),
         modes=tuple(named) if named else None if modes is None else parse_modes(modes),
+        holdout=parse_share("--holdout", holdout),
         structure="symmetric" if symmetric else "hermitian" if hermitian else "general",
         mask=mask,
         mask_key=mask_key,
@@ -158,6 +164,7 @@ def fit(
         as_json=as_json,
     )
     options.check_sources()
+    options.check_goal()
     from ._fit import run_fit
 
     return run_fit(options)
@@ -166,12 +173,71 @@ def fit(
 @app.command(
     cls=Command,
     epilog=examples(
+        "pack sst.nc --max-error 0.1% -o sst.tpz",
+        "pack scan.nii.gz --max-abs-error 2 -o scan.tpz",
+        "pack --sample indian-pines --ratio 100 -o pines.tpz",
+    ),
+)
+def pack(
+    output: Annotated[Path, _output("The .tpz file to write.", "-o", "--output", metavar="FILE")],
+    source: Annotated[Path | None, Argument(help=shared.INPUT_HELP, metavar="INPUT")] = None,
+    sample: shared.Sample = None,
+    key: Annotated[str | None, _data("The array's name.", metavar="NAME")] = None,
+    mask: shared.Mask = None,
+    mask_key: shared.MaskKey = None,
+    missing: shared.Missing = None,
+    max_error: Annotated[
+        str | None, _goal("The relative error allowed, such as 0.01 or 1%.", metavar="E")
+    ] = None,
+    max_abs_error: Annotated[
+        float | None, _goal("The error allowed in any one entry.", metavar="E")
+    ] = None,
+    ratio: Annotated[float | None, _goal("Bytes before / after.", metavar="R")] = None,
+    force: Force = False,
+    as_json: Json = False,
+    shape: shared.Shape = None,
+    stored_dtype: shared.StoredType = None,
+    offset: shared.Offset = None,
+    order: shared.Order = None,
+    encoding: shared.Encoding = None,
+    decimal: shared.Decimal = None,
+) -> None:
+    """Store a tensor in few bytes, within an error, with its gaps and coordinates."""
+    options = InputOptions(
+        inputs=[source] if source else [],
+        sample=parse_choice("--sample", sample, Sample),
+        keys=[] if key is None else [key],
+        mask=mask,
+        mask_key=mask_key,
+        missing=parse_missing(missing or ()),
+        reading=read_options(shape, stored_dtype, offset, order, encoding, decimal),
+    )
+    options.check_sources()
+    allowed = parse_share("--max-error", max_error)
+    from ._inputs import open_with_gaps
+    from ._pack import run_pack
+
+    run_pack(
+        open_with_gaps(options),
+        output,
+        max_error=allowed,
+        max_abs_error=max_abs_error,
+        ratio=ratio,
+        force=force,
+        as_json=as_json,
+    )
+
+
+@app.command(
+    cls=Command,
+    epilog=examples(
         "reconstruct fit.npz -o denoised.npy",
+        "reconstruct sst.tpz -o sst.nc",
         "reconstruct fit.npz --gaps-of sst.nc -o smooth.nc",
     ),
 )
 def reconstruct(
-    source: Annotated[Path, Argument(help="A file saved by fit -o.", metavar="FIT")],
+    source: Annotated[Path, Argument(help="A file saved by fit -o or by pack.", metavar="FIT")],
     output: Annotated[
         Path,
         _output(
@@ -188,7 +254,7 @@ def reconstruct(
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Rebuild the tensor that a fit stands for."""
+    """Rebuild the tensor that a fit or a packed file stands for."""
     from ._reconstruct import run_reconstruct
 
     run_reconstruct(source, output, gaps_of=gaps_of, key=key, force=force, as_json=as_json)
@@ -265,7 +331,7 @@ def compress(
         output=output,
         ratio=ratio,
         speedup=speedup,
-        max_error=parse_error(max_error),
+        max_error=parse_share("--max-error", max_error),
         forms=forms,
         include=include,
         exclude=exclude,
@@ -288,7 +354,8 @@ def compress(
 @app.command(cls=Command, epilog=examples("info", "info scan.mat", "info fit.npz --json"))
 def info(
     file: Annotated[
-        Path | None, Argument(help="A tensor file, fit or compressed model.", metavar="FILE")
+        Path | None,
+        Argument(help="A tensor file, fit, packed file or compressed model.", metavar="FILE"),
     ] = None,
     as_json: Json = False,
     shape: shared.Shape = None,

@@ -38,7 +38,7 @@ def _panel(title: str) -> Any:
     return option
 
 
-data, model, solver, output = map(_panel, ("Data", "Model", "Solver", "Output"))
+data, model, goal, solver, output = map(_panel, ("Data", "Model", "Goal", "Solver", "Output"))
 _raw, _table = _panel("Raw binary"), _panel("Tables")
 
 INPUT_HELP = (
@@ -47,6 +47,9 @@ INPUT_HELP = (
 )
 Force = Annotated[bool, output("Replace files that exist.", "--force")]
 Json = Annotated[bool, output("Print one JSON object in place of the summary.", "--json")]
+Sample = Annotated[
+    str | None, data("indian-pines or kinetic, which ship with tensorly.", metavar="NAME")
+]
 Mask = Annotated[
     Path | None, data("An array that is 1 where observed, 0 where missing.", metavar="FILE")
 ]

@@ -1,36 +1,21 @@
 """From the files that were named to the arrays that a solver takes."""
 
 from dataclasses import dataclass, replace
-from importlib.util import find_spec
 from math import prod
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from .._coordinates import Axis, Coordinates
 from .._memory import available_memory
-from .._text import shape_text, size_text
-from ..io import StoredTensor, open_tensor
-from ..io.arrays import computed, narrowed
-from ._gaps import count_missing, label, mark_missing, observed_entries, open_mask
-from ._options import FitOptions, Model, Sample
+from .._text import size_text
+from ..io import StoredTensor
+from ..io.arrays import narrowed
+from ._gaps import count_missing, label, observed_entries
+from ._inputs import open_masks
+from ._options import FitOptions, Model
 from ._processes import Processes
 
-# The file of the data and that of its gaps, inside tensorly, and whom to credit.
-SAMPLES = {
-    Sample.INDIAN_PINES: (
-        "Indian_pines_corrected.npy",
-        None,
-        "Baumgardner, Biehl and Landgrebe 2015, CC BY 3.0",
-    ),
-    Sample.KINETIC: (
-        "Kinetic.npy",
-        "Kinetic_missing.npy",
-        "Nikolajsen, Booksh, Hansen and Bro 2003",
-    ),
-}
 # A fit in memory also needs room for the file's own copy and for the solver's products.
 _HEADROOM = 3
 
@@ -83,33 +68,9 @@ class Data:
         return replace(first, axes=(Axis("input", tuple(names)), *axes))
 
 
-def open_sources(options: FitOptions) -> list[StoredTensor]:
-    if options.sample:
-        sources = [_sample_file(SAMPLES[options.sample][0])]
-    else:
-        count = max(len(options.inputs), len(options.keys))
-        # One file serves for every key, and one key for every file.
-        paths = list(options.inputs) * count
-        keys: list[Any] = [*options.keys] * count or [None] * count
-        pairs = zip(paths[:count], keys, strict=False)
-        sources = [open_tensor(path, key, **options.reading) for path, key in pairs]
-    for source in sources:
-        if source.ndim < 2 or 0 in source.shape:
-            raise ValueError(
-                f"{label(source)} has the shape {source.shape}; a fit needs a matrix or tensor "
-                "with at least one entry"
-            )
-        if source.shape != sources[0].shape:
-            raise ValueError(
-                f"a joint fit needs inputs of one shape, but {label(sources[0])} is "
-                f"{shape_text(sources[0].shape)} and {label(source)} is {shape_text(source.shape)}"
-            )
-    return [mark_missing(source, options.missing) for source in sources]
-
-
 def load_data(options: FitOptions, sources: list[StoredTensor], processes: Processes) -> Data:
     first, dtype = sources[0], _working_dtype(options, sources)
-    masks = _open_masks(options, first)
+    masks = open_masks(options, first)
     if first.is_sparse and not masks and (data := _sparse(options, first, dtype, processes)):
         return data
     size = len(sources) * prod(first.shape) * dtype.itemsize // processes.count
@@ -176,14 +137,6 @@ def _complete(source: StoredTensor, dtype: torch.dtype) -> torch.Tensor:
     return tensor
 
 
-def _sample_file(name: str) -> StoredTensor:
-    # Read in place: tensorly's loaders convert to whichever backend is the current one.
-    spec = find_spec("tensorly")
-    if spec is None or spec.origin is None:
-        raise ValueError("the samples ship with tensorly, which is missing; pip install tensorly")
-    return open_tensor(Path(spec.origin).parent / "datasets" / "data" / name)
-
-
 def _working_dtype(options: FitOptions, sources: list[StoredTensor]) -> torch.dtype:
     """Single precision for data stored so, else double: integers and halves then agree."""
     is_complex = any(source.dtype.kind == "c" for source in sources)
@@ -195,13 +148,3 @@ def _working_dtype(options: FitOptions, sources: list[StoredTensor]) -> torch.dt
     single = all(source.stored_dtype in ("float32", "complex64") for source in sources)
     dtype = torch.float32 if single else torch.float64
     return dtype.to_complex() if is_complex else dtype
-
-
-def _open_masks(options: FitOptions, source: StoredTensor) -> list[StoredTensor]:
-    masks = []
-    if options.sample and (name := SAMPLES[options.sample][1]):
-        gaps = _sample_file(name)
-        masks.append(computed(gaps.path, gaps.shape, np.bool_, lambda at: ~gaps[at], like=gaps))
-    if options.mask or options.mask_key:
-        masks.append(open_mask(options.mask or options.inputs[0], options.mask_key, source))
-    return masks

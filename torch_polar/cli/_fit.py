@@ -14,8 +14,9 @@ from ..io import StoredTensor, load_fit, save_fit
 from ..io.files import FIT_EXTENSIONS
 from ..linalg import kernel_info
 from ..solvers import StopReason, TuckerFit
-from ._data import SAMPLES, Data, load_data, open_sources
+from ._data import Data, load_data
 from ._gaps import label
+from ._inputs import SAMPLES, open_sources
 from ._options import PLOT_EXTENSIONS, FitOptions, Model, check_output
 from ._processes import Processes, join_processes
 from ._solve import Fit, catch_interrupt, solve

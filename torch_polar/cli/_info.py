@@ -11,11 +11,12 @@ from .. import __version__
 from .._coordinates import Coordinates
 from .._memory import available_memory
 from .._text import shape_text, size_text
-from ..io import StoredTensor, load_fit
+from ..io import PackedTensor, StoredTensor, load_fit
 from ..io.files import contents, is_fit
 from ..io.formats import EXTENSIONS, format_of
 from ..linalg import kernel_info
 from ._axes import axis_rows
+from ._pack import packed_rows
 from ._summary import coordinates_record, fit_record, fit_rows, kernel_text
 from ._terminal import print_json, print_rows
 
@@ -52,6 +53,15 @@ def _file(path: Path, reading: dict[str, Any]) -> _Description:
     if is_fit(entries):
         record = fit_record(load_fit(path))
         return {"kind": "fit", **record}, fit_rows(record)
+    if format_of(path) == ".tpz" and path.is_file():
+        packed = PackedTensor(path)
+        first, *rest = packed_rows(packed.summary())
+        record = packed.summary() | coordinates_record(packed.coordinates)
+        return {"kind": "packed", **record}, [
+            first,
+            *axis_rows(packed.coordinates, packed.shape),
+            *rest,
+        ]
     if format_of(path) == ".safetensors":
         from ..nn.files import describe_model_file
 

@@ -1,4 +1,4 @@
-"""The options of ``fit`` and ``compress``, and every check that needs no data."""
+"""The options of the commands, and every check that needs no data."""
 
 import math
 import os
@@ -40,19 +40,48 @@ class Forms(str, Enum):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitOptions:
+class InputOptions:
+    """Which arrays to read, and which of their entries are missing."""
+
     inputs: Sequence[Path]
     sample: Sample | None
     keys: Sequence[str]
-    model: Model | None
-    rank: int | tuple[int, ...] | float | None
-    max_error: float | None
-    modes: tuple[Any, ...] | None  # numbers, once the data have given those of any names
-    structure: str
     mask: Path | None
     mask_key: str | None
     missing: Sequence[Missing]
     reading: dict[str, Any]
+
+    def check_sources(self) -> None:
+        _refuse(
+            (
+                not self.inputs and not self.sample,
+                "name a file, or try --sample indian-pines",
+            ),
+            (self.sample and (self.inputs or self.keys), "--sample takes no file and no --key"),
+            (
+                self.sample and any(x is not None for x in self.reading.values()),
+                "--sample takes none of the options for raw binary and tables",
+            ),
+            (self.mask_key and not (self.mask or self.inputs), "--mask-key needs --mask FILE"),
+            (
+                len(self.inputs) > 1 and len(self.keys) not in (0, 1, len(self.inputs)),
+                f"{len(self.keys)} keys for {len(self.inputs)} files; give one, or one for each",
+            ),
+            (
+                any(path.name.strip(",").isdigit() and not path.exists() for path in self.inputs),
+                "a number was taken for a file; join ranks with commas, as in --rank 30,30,10",
+            ),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions(InputOptions):
+    model: Model | None
+    holdout: float | None
+    rank: int | tuple[int, ...] | float | None
+    max_error: float | None
+    modes: tuple[Any, ...] | None  # numbers, once the data have given those of any names
+    structure: str
     dtype: DType | None
     device: str
     memory: int | None
@@ -74,26 +103,8 @@ class FitOptions:
     def masked(self) -> bool:
         return bool(self.mask or self.mask_key or self.missing or self.sample is Sample.KINETIC)
 
-    def check_sources(self) -> None:
+    def check_goal(self) -> None:
         _refuse(
-            (
-                not self.inputs and not self.sample,
-                "name a file to fit, or try --sample indian-pines",
-            ),
-            (self.sample and (self.inputs or self.keys), "--sample takes no file and no --key"),
-            (
-                self.sample and any(x is not None for x in self.reading.values()),
-                "--sample takes none of the options for raw binary and tables",
-            ),
-            (self.mask_key and not (self.mask or self.inputs), "--mask-key needs --mask FILE"),
-            (
-                len(self.inputs) > 1 and len(self.keys) not in (0, 1, len(self.inputs)),
-                f"{len(self.keys)} keys for {len(self.inputs)} files; give one, or one for each",
-            ),
-            (
-                any(path.name.strip(",").isdigit() and not path.exists() for path in self.inputs),
-                "a number was taken for a file; join ranks with commas, as in --rank 30,30,10",
-            ),
             (
                 self.rank is not None and self.max_error is not None,
                 "give --rank or --max-error, not both",
@@ -101,6 +112,10 @@ class FitOptions:
             (
                 self.max_error is not None and not 0 < self.max_error < 1,
                 f"--max-error {self.max_error} must lie between 0 and 1; 0.05 means 5%",
+            ),
+            (
+                self.holdout is not None and not 0 <= self.holdout <= 0.5,
+                f"--holdout {self.holdout} must lie between 0 and 0.5; 0.1 means 10%",
             ),
         )
 

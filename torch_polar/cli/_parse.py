@@ -62,7 +62,7 @@ def parse_shape(text: str) -> tuple[int, ...]:
     raise ValueError(f"--shape {text!r} is not a list of sizes; write it like 100,500,500")
 
 
-def parse_error(text: str | None) -> float | None:
+def parse_share(flag: str, text: str | None) -> float | None:
     """A fraction or a percentage. A decimal comma can be nothing else here."""
     if text is None:
         return None
@@ -70,9 +70,7 @@ def parse_error(text: str | None) -> float | None:
     try:
         return float(number.removesuffix("%")) / (100 if number.endswith("%") else 1)
     except ValueError:
-        raise ValueError(
-            f"--max-error {text!r} is not a number; write it like 0.05 or 5%"
-        ) from None
+        raise ValueError(f"{flag} {text!r} is not a number; write it like 0.05 or 5%") from None
 
 
 def parse_missing(texts: Iterable[str]) -> tuple[Missing, ...]:

@@ -8,10 +8,10 @@ import torch
 
 from .._coordinates import coordinates_of
 from .._text import shape_text
-from ..io import StoredTensor, load_fit, open_tensor
+from ..io import PackedTensor, StoredTensor, load_fit, open_tensor
 from ..io.arrays import computed
 from ..io.files import write_tensor
-from ..io.formats import WRITTEN
+from ..io.formats import WRITTEN, format_of
 from ._axes import axis_rows
 from ._gaps import label, observed_entries, with_gaps
 from ._options import check_output
@@ -23,15 +23,18 @@ def run_reconstruct(
     source: Path, output: Path, *, gaps_of: Path | None, key: str | None, force: bool, as_json: bool
 ) -> None:
     check_output(output, WRITTEN, force=force, sources=[source, gaps_of])
-    fit = load_fit(source)
-    record = fit_record(fit)
-    tensor = computed(
-        source,
-        fit.shape,
-        record["dtype"],
-        lambda at: part_of(fit, at).resolve_conj(),
-        coordinates=coordinates_of(fit),
-    )
+    if format_of(source) == ".tpz":
+        tensor, record = open_tensor(source), PackedTensor(source).summary()
+    else:
+        fit = load_fit(source)
+        record = fit_record(fit)
+        tensor = computed(
+            source,
+            fit.shape,
+            record["dtype"],
+            lambda at: part_of(fit, at).resolve_conj(),
+            coordinates=coordinates_of(fit),
+        )
     if gaps_of:
         tensor = _with_gaps_of(open_tensor(gaps_of, key).with_missing(), tensor)
     write_tensor(output, tensor, overwrite=force)

@@ -61,6 +61,8 @@ class StoredTensor:
     unstored_are_gaps: bool = False
     # The modes from outermost to innermost in the file, if that is not C's order.
     _order: tuple[int, ...] = field(default=(), repr=False)
+    # The shape of the parts that are decoded whole, where those are large.
+    _tile: tuple[int, ...] = field(default=(), repr=False)
     _packing: Packing = field(default=Packing(), repr=False)
     _describe: Callable[[], Coordinates | None] | None = field(default=None, repr=False)
     _entries: Callable[[], Entries] | None = field(default=None, repr=False)

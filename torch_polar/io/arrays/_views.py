@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._coordinates import Axis, Coordinates
+from ..._memory import available_memory
 from ._stored import Fetch, Spans, StoredTensor, lengths
 
 _SLAB_BYTES = 2**26
@@ -73,6 +74,8 @@ def slabs(
     length = tensor.shape[mode]
     layer = math.prod(tensor.shape) // max(1, length) * tensor.dtype.itemsize
     step = max(1, min(size or _SLAB_BYTES, _SLAB_BYTES) // max(1, layer))
+    if tensor._tile and tensor._tile[mode] * layer < available_memory() / 8:
+        step = max(1, step // tensor._tile[mode]) * tensor._tile[mode]  # decode each tile once
     if not (tensor.streams or tensor.is_sparse):  # each slab would cost a whole read
         step = max(1, length)
     for start in range(0, length, step):

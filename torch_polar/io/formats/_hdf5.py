@@ -12,7 +12,7 @@ import numpy as np
 from ..._coordinates import Axis, as_text
 from ..arrays import Branch, Entry, Listing, Other, StoredTensor, flatten, slabs
 from . import _cf
-from ._hdf5_access import children, dataset_entry, objection, open_file, read_part
+from ._hdf5_access import Output, children, dataset_entry, objection, open_file, read_part
 
 # NetCDF 4 makes an empty dataset for a dimension that has no coordinates.
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
@@ -56,7 +56,7 @@ def scan(path: Path) -> Listing:
 
 
 def write(path: Path, tensor: StoredTensor, suffix: str) -> None:
-    with path.open("w+b") as raw, h5py.File(raw, "w") as file:
+    with Output(path) as raw, h5py.File(raw, "w") as file:
         dataset = file.create_dataset("tensor", tensor.shape, tensor.dtype)
         for span, slab in slabs(tensor):
             dataset[span] = slab

@@ -1,5 +1,6 @@
 """h5py, guarded: links and datasets that lead to other files are never followed."""
 
+import io
 import math
 import posixpath
 from collections.abc import Iterator
@@ -28,6 +29,38 @@ def open_file(path: Path) -> h5py.File:
         return h5py.File(path, "r")
     except BlockingIOError:
         raise Refusal("another program is writing to it; close it there first") from None
+
+
+class Output(io.FileIO):
+    """A file for HDF5 to write, which hears of a full disk only once it has been closed.
+
+    HDF5 cannot recover from a write that fails, and may crash when it closes the file.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w+")
+        self.failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        whole = rest = memoryview(data).cast("B")
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+    def __exit__(self, *details: Any) -> None:
+        self.close()
+        if self.failure:
+            raise self.failure
 
 
 def children(group: h5py.Group, where: str = "") -> Iterator[tuple[str, Any]]:

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from ..._coordinates import Axis, Coordinates
@@ -28,6 +29,7 @@ from ..arrays import (
     slabs,
 )
 from . import _cf, _hdf5
+from ._hdf5_access import Output
 
 _MOST_HEADER_BYTES = 2**24
 
@@ -71,11 +73,11 @@ def write(path: Path, tensor: StoredTensor, suffix: str) -> None:
     fallbacks = [*(f"mode_{mode}" for mode in range(tensor.ndim)), "tensor"]
     *dimensions, name = _cf.distinct_names([*described.names, described.name], fallbacks)
     dtype = {"bool": "int8", "float16": "float32"}.get(tensor.dtype.name, tensor.dtype)
-    with path.open("w+b") as raw, h5netcdf.File(raw, "w") as file:
+    with Output(path) as raw, h5netcdf.File(raw, "w") as file:
         file.dimensions = dict(zip(dimensions, tensor.shape, strict=True))
         for dimension, axis in zip(dimensions, described.axes, strict=True):
             if axis.values:
-                values = np.array(axis.values, _hdf5.h5py.string_dtype() if axis.labelled else None)
+                values = np.array(axis.values, h5py.string_dtype() if axis.labelled else None)
                 created = file.create_variable(dimension, (dimension,), values.dtype, values)
                 created.attrs.update(axis.attributes)
         fill = np.nan if tensor.has_gaps else None

@@ -51,6 +51,7 @@ FORMATS = {
         Format("_envi", (".hdr", ".img", ".bsq", ".bil", ".bip"), signed=False),
         Format("_raw", (".raw", ".dat"), (), ("shape", "stored_dtype", "offset", "order"), False),
         Format("table", _TABLES, _TABLE, ("encoding", "decimal"), signed=False),
+        Format("_packed", (".tpz",)),
         Format("_frostt", (".tns", ".tns.gz"), (), ("shape",), signed=False),
     )
 }

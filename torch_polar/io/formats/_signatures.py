@@ -11,6 +11,7 @@ from ._registry import EXTENSIONS, FORMATS, suffix_of
 LISTED = f"the formats that are read are {', '.join(EXTENSIONS)}"
 _STARTS = {
     rb"\x93NUMPY": ".npy",
+    rb"\x89TPZ": ".tpz",
     rb"\x89HDF\r\n\x1a\n": ".h5",
     rb"CDF[\1\2\5]": ".nc",
     rb"II[*+]\0|MM\0[*+]": ".tif",
