@@ -28,6 +28,14 @@ def test_reconstruct_writes_every_format(run, cube, monkeypatch, fit):
     assert "not a fit file" in run.error("reconstruct x.npy -o z.npy")
 
 
+def test_reconstruct_takes_a_batched_fit(run, cube, monkeypatch):
+    monkeypatch.setattr(_views, "_SLAB_BYTES", 3000)
+    fit = tp.orthogonal_cp(cube, 2, batch_dims=1)
+    tp.io.save_fit(fit, "fit.npz")
+    run.json("reconstruct fit.npz -o y.npy")
+    torch.testing.assert_close(tp.io.read_tensor("y.npy"), fit.to_tensor())
+
+
 def test_reconstruct_refuses_more_than_the_disk_holds(run):
     report = tp.tucker(torch.ones(2, 2), 1).report
     factors = [torch.ones(10**5, 1)] * 4

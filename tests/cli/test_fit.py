@@ -112,7 +112,8 @@ def test_joint_fits_from_files_or_keys(run, cube):
 
 
 @pytest.mark.parametrize(
-    ("flag", "dtype"), [("symmetric", torch.double), ("hermitian", torch.cdouble)]
+    ("flag", "dtype"),
+    [("symmetric", torch.double), ("hermitian", torch.cdouble), ("normal", torch.cdouble)],
 )
 def test_commuting_matrices_are_diagonalised(run, flag, dtype):
     basis = torch.linalg.qr(torch.randn(4, 4, dtype=dtype)).Q

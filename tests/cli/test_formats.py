@@ -209,7 +209,7 @@ def test_a_joint_fit_keeps_the_coordinates_that_its_inputs_share(run, field):
 
 def test_the_plot_shows_a_map_with_north_up(sheet):
     Path("x.nc").symlink_to(IRIS / "A1B_north_america.nc")
-    record, views = sheet("x.nc --rank 4 --dtype double")
+    record, views = sheet("x.nc --rank 4")
     with netCDF4.Dataset("x.nc") as file:
         assert_array_equal(views["Data"].images[0].get_array(), file["air_temperature"][120])
     assert views["Data"].get_ylabel() == "latitude (degrees_north)"

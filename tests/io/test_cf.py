@@ -16,6 +16,7 @@ import xarray as xr
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
+import torch_polar as tp
 from torch_polar.io import Coordinates, list_tensors, open_tensor, read_tensor
 
 OSTIA = Path(iris_sample_data.path, "ostia_monthly.nc")
@@ -62,6 +63,19 @@ def test_what_xarray_wrote(tmp_path, field, name, encoding):
     assert (found.name, found.units, found.names) == ("sst", "K", field.dims)
     assert (found["site"].values, found["depth"].units) == (tuple(field.site.values), "m")
     assert (found["time"].values, found["time"].units[:21]) == ((0, 1, 2), "days since 2020-01-01")
+
+
+def test_a_stored_tensor_and_a_data_array_give_one_fit(tmp_path, field):
+    field.to_netcdf(tmp_path / "x.nc")
+    for given in (field, open_tensor(tmp_path / "x.nc")):
+        fit = tp.tucker(given, {"depth": 2, "time": 2, "site": 2}, tol=1e-9)
+        tp.io.save_fit(fit, tmp_path / "fit.mat")
+        loaded = tp.io.load_fit(tmp_path / "fit.mat")
+        assert loaded.coordinates == fit.coordinates
+        assert (loaded.coordinates["site"].values[1], loaded.coordinates.units) == ("bé", "K")
+        assert_allclose(
+            loaded.to_tensor().numpy()[field.notnull()], field.values[field.notnull()], rtol=1e-3
+        )
 
 
 def test_the_land_of_a_real_file_is_missing(tmp_path):

@@ -21,6 +21,8 @@ FITS = {
     "batched": lambda x: tp.tucker(x, 2, batch_dims=1),
     "joint": lambda x: tp.joint_tucker(x, 2, conjugate=False),
     "cp": lambda x: tp.orthogonal_cp(x, 2),
+    "batched cp": lambda x: tp.orthogonal_cp(x, 2, batch_dims=1),
+    "normal": lambda x: tp.joint_diagonalize(x - x.mH, 2, structure="normal"),
     "rank one": tp.rank_one,
     "diagonal": lambda x: tp.joint_diagonalize(x + x.mH, 2, structure="hermitian"),
 }
@@ -38,8 +40,9 @@ def test_round_trip(tmp_path, device, kind, dtype):
         assert (loaded.rank, loaded.report) == (fit.rank, fit.report)
         assert loaded.relative_error == fit.relative_error
         torch.testing.assert_close(loaded.to_tensor(), fit.to_tensor().cpu())
-        if kind == "batched":
+        if "batched" in kind:
             torch.testing.assert_close(loaded.errors, fit.errors.cpu())
+    assert np.load(tmp_path / "fit.npz")["version"] == 1 + (kind in ("batched cp", "normal"))
 
 
 @pytest.mark.parametrize(("name", "load"), [("fit.npz", np.load), ("fit.mat", scipy.io.loadmat)])
@@ -75,7 +78,8 @@ def test_a_fit_that_matlab_saved_again(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "version 2.*upgrade"),
+        ({"version": 3}, "version 3.*upgrade"),
+        ({"coordinates": np.frombuffer(b'{"axes": []}', np.uint8)}, "do not have 3 axes"),
         ({"format": "other"}, "not a fit file"),
         ({"factor_1": np.ones((5, 2))}, r"factor_1 has the shape \(5, 2\)"),
         ({"core": np.full((2, 2, 1), np.nan)}, "core holds NaN"),

@@ -102,6 +102,9 @@ def fit(
     hermitian: Annotated[
         bool, _model("A factor and its conjugate (joint CP).", "--hermitian")
     ] = False,
+    normal: Annotated[
+        bool, _model("The same, for normal matrices such as unitary ones.", "--normal")
+    ] = False,
     dtype: Annotated[
         str | None,
         _solver("float32, float64, complex64 or complex128. Default: by the data.", metavar="TYPE"),
@@ -131,8 +134,10 @@ def fit(
     decimal: shared.Decimal = None,
 ) -> int:
     """Fit a Tucker, orthogonal CP or rank-one model. Ctrl-C saves the fit so far."""
-    if symmetric and hermitian:
-        raise ValueError("give --symmetric or --hermitian, not both")
+    flags = {"symmetric": symmetric, "hermitian": hermitian, "normal": normal}
+    structures = [name for name, given in flags.items() if given] or ["general"]
+    if len(structures) > 1:
+        raise ValueError(f"give --{structures[0]} or --{structures[1]}, not both")
     named = parse_named_ranks(rank or "")
     if named and modes:
         raise ValueError("--rank with names says which modes to compress; leave out --modes")
@@ -145,7 +150,7 @@ def fit(
         max_error=parse_share("--max-error", max_error),
         modes=tuple(named) if named else None if modes is None else parse_modes(modes),
         holdout=parse_share("--holdout", holdout),
-        structure="symmetric" if symmetric else "hermitian" if hermitian else "general",
+        structure=structures[0],
         mask=mask,
         mask_key=mask_key,
         missing=parse_missing(missing or ()),

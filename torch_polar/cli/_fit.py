@@ -45,7 +45,7 @@ def run_fit(asked: FitOptions) -> int:
             began = time.perf_counter()
             fit = solve(options, data, init, processes, stop)
             seconds = time.perf_counter() - began
-            fit.coordinates = data.coordinates  # type: ignore[union-attr]
+            fit.coordinates = data.coordinates
             interrupted = fit.report.reason is StopReason.CALLBACK or stop.is_set()
             if processes.index != 0:
                 return 0  # torchrun would kill the first process, as it saves, if another failed

@@ -134,8 +134,8 @@ class FitOptions(InputOptions):
                 f"--{self.structure} needs --model orthogonal-cp or --model rank-one",
             ),
             (
-                self.structure == "hermitian" and not self.joint,
-                "--hermitian is for a joint fit; give several inputs",
+                self.structure in ("hermitian", "normal") and not self.joint,
+                f"--{self.structure} is for a joint fit; give several inputs",
             ),
             (
                 not tucker and (len(ranks) > 1 or isinstance(self.rank, float)),

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._atomic import writing
-from .._coordinates import Axis, coordinates_of
+from .._coordinates import Axis
 from .._text import plain
 from ..solvers import TuckerFit
 from ._data import Data
@@ -53,8 +53,7 @@ def _modes(fit: Fit) -> list[int]:
 
 
 def _axis(fit: Fit, mode: int) -> Axis:
-    described = coordinates_of(fit)
-    return described[mode] if described else Axis()
+    return fit.coordinates[mode] if fit.coordinates else Axis()
 
 
 def _name(fit: Fit, mode: int) -> str:
@@ -78,17 +77,8 @@ def _draw_curves(axes: Axes, curves: dict[str, Any], title: str, xlabel: str) ->
     axes.legend(frameon=False)
 
 
-def _errors(fit: Fit) -> list[float]:
-    """The relative error after each sweep. The objective is the part of ‖A‖² that the fit holds."""
-    objective = np.array(fit.report.objective)
-    if not len(objective) or objective[-1] <= 0:
-        return [fit.relative_error] * len(objective)
-    lost = (1 - fit.relative_error**2) * (1 - objective / objective[-1])
-    return np.sqrt((fit.relative_error**2 + lost).clip(0)).tolist()
-
-
 def _draw_error(axes: Axes, fit: Fit) -> None:
-    errors = _errors(fit)
+    errors = fit.report.error
     _draw_curves(axes, {"relative error": errors}, "Error", "sweep")
     if max(errors, default=0) < 10 * min(errors, default=0):
         axes.set_yscale("linear")

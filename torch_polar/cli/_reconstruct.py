@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 
-from .._coordinates import coordinates_of
 from .._text import shape_text
 from ..io import PackedTensor, StoredTensor, load_fit, open_tensor
 from ..io.arrays import computed
@@ -33,7 +32,7 @@ def run_reconstruct(
             fit.shape,
             record["dtype"],
             lambda at: part_of(fit, at).resolve_conj(),
-            coordinates=coordinates_of(fit),
+            coordinates=fit.coordinates,
         )
     if gaps_of:
         tensor = _with_gaps_of(open_tensor(gaps_of, key).with_missing(), tensor)
@@ -50,7 +49,8 @@ def part_of(fit: Any, spans: tuple[slice, ...]) -> torch.Tensor:
         return fit.to_tensor(spans)
     spans += (slice(None),) * (len(fit.shape) - len(spans))
     joint = fit.weights.ndim - 1
-    factors = [factor[span] for factor, span in zip(fit.factors, spans[joint:], strict=True)]
+    batch = spans[: fit.factors[0].ndim - 2]
+    factors = [x[(*batch, span)] for x, span in zip(fit.factors, spans[joint:], strict=True)]
     return replace(fit, weights=fit.weights[spans[:joint]], factors=factors).to_tensor()
 
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from .._coordinates import Coordinates, coordinates_of
+from .._coordinates import Coordinates
 from .._text import shape_text, size_text
 from ..solvers import CPFit, StopReason, TuckerFit
 from ._axes import axis_rows
@@ -12,6 +12,7 @@ _REASONS = {
     StopReason.STATIONARY: "converged: the gradient vanished",
     StopReason.NO_PROGRESS: "converged: no further progress",
     StopReason.MAX_SWEEPS: "not converged: out of sweeps; raise --max-iter, or resume with --init",
+    StopReason.STALLED: "not converged: no step gains; try another --seed, or --dtype float64",
     StopReason.CALLBACK: "interrupted; resume with --init",
 }
 
@@ -32,7 +33,7 @@ def fit_record(fit: TuckerFit | CPFit) -> dict[str, Any]:
         "converged": fit.report.converged,
         "reason": fit.report.reason.value,
         "sweeps": fit.report.sweeps,
-        **coordinates_record(coordinates_of(fit)),
+        **coordinates_record(fit.coordinates),
     }
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..._coordinates import Coordinates, coordinates_of
+from ..._coordinates import Coordinates
 from ..._text import plain
 from ...solvers import CPFit, Report, StopReason, TuckerFit
 from ..arrays import MAX_ORDER, Entry, Other, StoredTensor
@@ -20,8 +20,8 @@ from ._write import write_arrays
 
 FIT_EXTENSIONS = (".npz", ".mat")
 _FORMAT = "torch_polar.fit"
-_VERSION = 1
-_HISTORIES = ("objective", "gradient_norm", "step")
+_VERSION = 2
+_HISTORIES = ("objective", "gradient_norm", "step", "error")
 
 
 def save_fit(
@@ -50,7 +50,7 @@ def save_fit(
         raise ValueError(f"{path}: a fit is saved as .npz or .mat; end the name with one of them")
     fields: dict[str, Any] = {
         "format": _FORMAT,
-        "version": _VERSION,
+        "version": _least_version(fit),
         "shape": np.array(fit.shape, np.int64),
         "conjugate": fit.conjugate,
         "relative_error": float(fit.relative_error),
@@ -60,11 +60,11 @@ def save_fit(
     }
     if isinstance(fit, TuckerFit):
         fields |= {"model": "tucker", "core": fit.core, "modes": np.array(fit.modes, np.int64)}
-        if fit.errors is not None:
-            fields["errors"] = fit.errors
     else:
         fields |= {"model": "cp", "weights": fit.weights, "structure": fit.structure}
-    if described := coordinates_of(fit):
+    if fit.errors is not None:
+        fields["errors"] = fit.errors
+    if described := fit.coordinates:
         fields["coordinates"] = np.frombuffer(json.dumps(described.to_json()).encode(), np.uint8)
     arrays = {k: v.numpy(force=True) if torch.is_tensor(v) else v for k, v in fields.items()}
     write_arrays(Path(path), arrays, overwrite=overwrite)
@@ -88,29 +88,35 @@ def load_fit(path: str | os.PathLike[str]) -> TuckerFit | CPFit:
         raise ValueError(f"{path} is not a fit file; make one with torch-polar fit -o or save_fit")
     fields = _Fields(path, entries)
     (version,) = fields.integers("version", 1)
-    if version != _VERSION:
+    if not 1 <= version <= _VERSION:
         raise ValueError(
-            f"{path} is a fit file of version {version}, and this release reads version "
+            f"{path} is a fit file of version {version}, and this release reads up to version "
             f"{_VERSION}; upgrade torch-polar"
         )
     shape = fields.integers("shape")
     if not shape or min(shape) < 1:
         raise fields.invalid(f"the shape is {shape}")
     reason = StopReason(fields.choice("reason", [reason.value for reason in StopReason]))
-    histories = {name: fields.real(name).double().flatten().tolist() for name in _HISTORIES}
+    names = [name for name in _HISTORIES if name != "error" or name in entries]
+    histories = {name: fields.real(name).flatten().tolist() for name in names}
     common = {
         "relative_error": float(fields.real("relative_error", 1)),
         "report": Report(reason=reason, **histories),
         "conjugate": bool(fields.integers("conjugate", 1)[0]),
+        "coordinates": fields.coordinates(shape) if "coordinates" in entries else None,
     }
     tucker = fields.choice("model", ["tucker", "cp"]) == "tucker"
-    fit = _tucker(fields, shape, common) if tucker else _cp(fields, shape, common)
-    fit.coordinates = fields.coordinates(shape) if "coordinates" in entries else None  # type: ignore[union-attr]
-    return fit
+    return _tucker(fields, shape, common) if tucker else _cp(fields, shape, common)
 
 
 def is_fit(entries: Mapping[str, Entry]) -> bool:
     return entries.get("format") == Other("text", _FORMAT)
+
+
+def _least_version(fit: TuckerFit | CPFit) -> int:
+    """The first release reads version 1, and passes over the names that have been added since."""
+    newer = isinstance(fit, CPFit) and (fit.structure == "normal" or fit.factors[0].ndim > 2)
+    return 2 if newer or fit.report.reason is StopReason.STALLED else 1
 
 
 def _tucker(fields: "_Fields", shape: tuple[int, ...], common: dict[str, Any]) -> TuckerFit:
@@ -131,16 +137,21 @@ def _tucker(fields: "_Fields", shape: tuple[int, ...], common: dict[str, Any]) -
 
 
 def _cp(fields: "_Fields", shape: tuple[int, ...], common: dict[str, Any]) -> CPFit:
-    structure = fields.choice("structure", ["general", "symmetric", "hermitian"])
-    # The first mode of a joint fit counts its tensors, and has no factor.
-    joint = 0 if f"factor_{len(shape) - 1}" in fields.entries else 1
+    structure = fields.choice("structure", ["general", "symmetric", "hermitian", "normal"])
+    # Leading modes with no factor count the tensors of a joint fit, or of a batch.
+    leading = len(shape) - sum(f"factor_{i}" in fields.entries for i in range(len(shape)))
+    batch = shape[: min(leading, max(0, fields.stored("factor_0").ndim - 2))]
     rank = (fields.stored("factor_0").shape or (0,))[-1]
-    weights = fields.values("weights", (*shape[:joint], rank))
-    factors = [fields.values(f"factor_{i}", (n, rank)) for i, n in enumerate(shape[joint:])]
+    weights = fields.values("weights", (*shape[:leading], rank))
+    sizes = enumerate(shape[leading:])
+    factors = [fields.values(f"factor_{i}", (*batch, n, rank)) for i, n in sizes]
+    if leading > (len(batch) or 1):
+        raise fields.invalid("a factor is missing")
     if len(factors) < 2:
         raise fields.invalid("it has fewer than two factors")
     weights, *factors = _same_type([weights, *factors])
-    return CPFit(weights=weights, factors=factors, structure=structure, **common)
+    errors = fields.values("errors", batch) if "errors" in fields.entries else None
+    return CPFit(weights=weights, factors=factors, structure=structure, errors=errors, **common)
 
 
 def _same_type(tensors: list[torch.Tensor]) -> list[torch.Tensor]:

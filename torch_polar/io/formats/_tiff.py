@@ -69,7 +69,11 @@ def write(path: Path, tensor: StoredTensor, suffix: str) -> None:
     tifffile = optional("tifffile", "writing TIFF")
     described = tensor.coordinates
     colour = bool(described and described.names[-1] == "channel") and tensor.shape[-1] in (3, 4)
-    page = tensor.shape[-3:] if colour and tensor.ndim > 2 else tensor.shape[-2:]
+    page = (
+        tensor.shape[-3:]
+        if colour and tensor.ndim > 2 and tensor.dtype != bool
+        else tensor.shape[-2:]
+    )
     parts = [tensor[...]] if page == tensor.shape else (slab for _, slab in slabs(tensor))
     with path.open("wb") as file:
         tifffile.imwrite(

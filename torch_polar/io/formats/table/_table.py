@@ -65,10 +65,11 @@ def scan(path: Path, encoding: str | None = None, decimal: str | None = None) ->
 def write(path: Path, tensor: StoredTensor, suffix: str) -> None:
     described = tensor.coordinates or Coordinates((Axis(),) * tensor.ndim)
     labels = [x.values or range(n) for x, n in zip(described.axes, tensor.shape, strict=True)]
-    names = [name or f"mode_{mode}" for mode, name in enumerate(described.names)]
+    names = [(x.name or f"mode_{mode}", x.units) for mode, x in enumerate(described.axes)]
+    names.append((described.name or "value", described.units))
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, delimiter="\t" if suffix == ".tsv" else ",", lineterminator="\n")
-        writer.writerow([*names, described.name or "value"])
+        writer.writerow(f"{name} ({units})" if units else name for name, units in names)
         for span, slab in slabs(tensor):
             rows = zip(
                 itertools.product(labels[0][span], *labels[1:]), (slab + 0).flat, strict=True
