@@ -3,6 +3,7 @@
 #include <vector>
 
 #include "binding.h"
+#include "cpu/eigen.h"
 #include "cpu/mixing.h"
 #include "cpu/moves.h"
 
@@ -67,8 +68,12 @@ Tensor project(const Tensor& input, const Tensor& factor, int64_t axis, bool spl
   const auto *tensor = static_cast<const char*>(x.const_data_ptr()),
              *matrices = static_cast<const char*>(u.const_data_ptr());
   auto* out = static_cast<char*>(result.mutable_data_ptr());
-  for_items(count, shape.entries() * rank, [&](int64_t item) {
-    const int64_t own = item / (count / bases);
+  // Single columns that share a tensor are the rows of one product, and take one pass over it.
+  const bool shared = rank == 1 && shape.after > 1 && bases == count && count > items;
+  const int64_t run = !shared ? 1 : columns > 1 ? each : count / items;
+  STD_TORCH_CHECK(count / items % run == 0, "the batches do not match");
+  for_items(count / run, shape.entries() * std::max<int64_t>(4, rank * run), [&](int64_t index) {
+    const int64_t item = index * run, own = item / (count / bases);
     const char* from = tensor + item / (count / items) * shape.entries() * bytes;
     const char* basis = matrices + (own / each * n * columns + own % each) * bytes;
     char* to = out + item * shape.fibres() * rank * bytes;
@@ -78,13 +83,13 @@ Tensor project(const Tensor& input, const Tensor& factor, int64_t axis, bool spl
     }
     for (int64_t p = 0; p < shape.before; ++p) {
       kernel().multiply({dtype,
-                         rank,
+                         rank * run,
                          shape.after,
                          n,
-                         {basis, 1, columns, true},
+                         {basis, columns > 1 ? 1 : n, columns, true},
                          {from + p * n * shape.after * bytes, shape.after, 1, false},
                          to + p * rank * shape.after * bytes,
-                         shape.after});
+                         shared ? shape.fibres() : shape.after});
     }
   });
   return result;
@@ -108,6 +113,42 @@ Tensor gram(const Tensor& input, int64_t axis) {
     });
   });
   return result;
+}
+
+// The leading singular vectors along the axis, times `basis` if given, and the tensor in them.
+std::tuple<Tensor, Tensor> truncate(const Tensor& input, int64_t axis, int64_t rank,
+                                    std::optional<Tensor> basis) {
+  const Tensor squares = gram(input, axis);
+  const int64_t count = squares.size(0), n = squares.size(1);
+  STD_TORCH_CHECK(rank > 0 && rank <= n, "the rank exceeds the size");
+  if (basis) {
+    check_factor(*(basis = dense(*basis)), input, basis->dim() == 3 ? basis->size(1) : 0);
+    STD_TORCH_CHECK(basis->size(0) == count && basis->size(2) == n, "the basis does not match");
+  }
+  const int64_t rows = basis ? basis->size(1) : n;
+  const Tensor factors = torch::stable::new_empty(input, {count, rows, rank}),
+               rotations = torch::stable::new_empty(input, {count, n, rank});
+  const int parts = parts_of(input);
+  with_real_type(input, [&](auto real) {
+    using T = decltype(real);
+    const auto* grams = static_cast<const double*>(squares.const_data_ptr());
+    const auto* bases = basis ? static_cast<const T*>(basis->const_data_ptr()) : nullptr;
+    T *factor = static_cast<T*>(factors.mutable_data_ptr()),
+      *rotation = static_cast<T*>(rotations.mutable_data_ptr());
+    for_items(count, 100 * n * n * n, [&](int64_t item) {
+      Matrix<double> vectors(n, rank, parts);
+      const Matrix<double> own(bases ? rows : 0, n, parts,
+                               bases + (bases ? item * rows * n * parts : 0));
+      const auto found =
+          (parts == 2 ? principal_axes<std::complex<double>>
+                      : principal_axes<double>)(kernel(),
+                                                {n, n, parts, grams + item * n * n * parts},
+                                                bases ? &own : nullptr, vectors);
+      std::copy_n(found.begin(), found.size(), factor + item * found.size());
+      std::copy_n(vectors.begin(), vectors.size(), rotation + item * vectors.size());
+    });
+  });
+  return {factors, project(input, rotations, axis, false)};
 }
 
 // `energies` holds the squared norm of each tensor that is being fitted.
@@ -156,21 +197,55 @@ std::tuple<Tensor, Tensor> diagonals(const Tensor& input, const Tensor& point, b
   const int parts = parts_of(x);
   with_real_type(x, [&](auto real) {
     using T = decltype(real);
-    const int64_t size = n * rank * parts;
     const auto *fibres = static_cast<const T*>(x.const_data_ptr()),
                *points = static_cast<const T*>(u.const_data_ptr());
     auto* results = static_cast<T*>(result.mutable_data_ptr());
     auto* out = static_cast<double*>(figures.mutable_data_ptr());
-    for_items(u.size(0), size * (16 * tensors + 20 * rank) + 10000, [&](int64_t item) {
-      const Diagonals<T> block{kernel(), fibres + item * size * tensors, tensors};
-      const Matrix<T> start(n, rank, parts, points + item * size);
-      if (climb) return block.climb(start, results + item * size, out + item * kFigures);
-      Matrix<T> gradient(n, rank, parts);
-      std::fill_n(out + item * kFigures, kFigures, block.evaluate(start, &gradient));
-      std::copy_n(gradient.begin(), size, results + item * size);
-    });
+    const Diagonals<T> block{kernel(), fibres, u.size(0), tensors};
+    const Matrix<T> start(u.size(0) * n, rank, parts, points);
+    std::fill_n(out, figures.numel(), 0);
+    climb ? block.climb(start, results, out) : block.evaluate(start, out, results);
   });
   return {result, figures};
+}
+
+// Climbs with the first `moving` factors in turn. Returns them, then the figures of the whole
+// sweep. The objective is the compression of tensors with these `energies`, or without them the
+// diagonal.
+std::vector<Tensor> climb_all(const Tensor& x, std::vector<Tensor> factors,
+                              std::vector<int64_t> axes, int64_t moving,
+                              std::vector<double> energies) {
+  const int64_t all = int64_t(factors.size());
+  STD_TORCH_CHECK(moving > 0 && moving <= all && axes.size() == factors.size(), "nothing to move");
+  const Tensor total = figures_for(factors[0]);
+  auto* sums = static_cast<double*>(total.mutable_data_ptr());
+  std::fill_n(sums, total.numel(), 0);
+  const auto contracted = [&](Tensor part, int64_t begin, int64_t end) {
+    for (; begin < end; ++begin)
+      part = project(part, factors[begin], axes[begin], energies.empty());
+    return part;
+  };
+  // A dimension tree: each half of the factors moves on the other half's contraction.
+  const auto visit = [&](auto& self, const Tensor& part, int64_t begin, int64_t end) -> void {
+    if (const int64_t middle = (begin + end) / 2; middle > begin) {
+      self(self, contracted(part, middle, end), begin, middle);
+      return self(self, contracted(part, begin, middle), middle, end);
+    }
+    const auto [target, figures] =
+        energies.empty() ? diagonals(part, factors[begin], true)
+                         : climb_subspace(part, axes[begin], factors[begin], energies);
+    STD_TORCH_CHECK(figures.numel() == total.numel(), "the batches do not match");
+    const auto* own = static_cast<const double*>(figures.const_data_ptr());
+    for (int64_t i = 0; i < total.numel(); ++i) {
+      const int64_t kind = i % kFigures;
+      if (kind > 0 || begin == 0) sums[i] = kind < 2 ? own[i] : std::hypot(sums[i], own[i]);
+    }
+    factors[begin] = target;
+  };
+  visit(visit, contracted(x, moving, all), 0, moving);
+  factors.erase(factors.begin() + moving, factors.end());
+  factors.push_back(total);
+  return factors;
 }
 
 // From each factor before the last sweep and each after it: the guesses, then the new history.
@@ -241,6 +316,10 @@ STABLE_TORCH_LIBRARY_FRAGMENT(torch_polar, m) {
   m.def("_gram(Tensor x, int axis) -> Tensor");
   m.def("_climb_subspace(Tensor x, int axis, Tensor point, float[] energies) -> (Tensor, Tensor)");
   m.def("_diagonals(Tensor fibres, Tensor point, bool climb) -> (Tensor, Tensor)");
+  m.def("_truncate(Tensor x, int axis, int rank, Tensor? basis) -> (Tensor, Tensor)");
+  m.def(
+      "_climb_all(Tensor x, Tensor[] factors, int[] axes, int moving, float[] energies) -> "
+      "Tensor[]");
   m.def("_extrapolate(Tensor[] points, Tensor? history, int[] usable, int depth) -> Tensor[]");
 }
 
@@ -249,6 +328,8 @@ STABLE_TORCH_LIBRARY_IMPL(torch_polar, CPU, m) {
   m.impl("_gram", TORCH_BOX(&gram));
   m.impl("_climb_subspace", TORCH_BOX(&climb_subspace));
   m.impl("_diagonals", TORCH_BOX(&diagonals));
+  m.impl("_truncate", TORCH_BOX(&truncate));
+  m.impl("_climb_all", TORCH_BOX(&climb_all));
   m.impl("_extrapolate", TORCH_BOX(&extrapolate));
 }
 

@@ -98,48 +98,52 @@ class Subspace {
   const double energy;
 };
 
-// h(U) = Σ_p Σ_ℓ |u_pᴴ v_pℓ|², for fibres v of shape (columns of U, tensors, rows of U).
+// h(U) = Σ_p Σ_ℓ |u_pᴴ v_pℓ|², for fibres v of shape (batch, columns of U, tensors, rows of U).
+// The matrices of the batch lie one below the other, so that the kernel takes them side by side.
 template <class T>
 struct Diagonals {
   const Kernel& kernel;
   const T* fibres;
-  int64_t tensors;
+  int64_t count, tensors;
 
-  // h(U), and `gradient` ← ∇h(U) if it is wanted.
-  double evaluate(const Matrix<T>& u, Matrix<T>* gradient) const {
-    const int64_t size = u.rows, rank = u.columns;
+  // Writes each h(U) to every kFigures-th place of `values`, and ∇h(U) to `gradient` if given.
+  void evaluate(const Matrix<T>& u, double* values, T* gradient) const {
+    const int64_t size = u.rows / count, rank = u.columns;
     Matrix<T> diagonal(tensors, 1, u.parts);
-    double h = 0;
-    for (int64_t p = 0; p < rank; ++p) {
-      const T* own = fibres + p * tensors * size * u.parts;
-      const Operand column{u.begin() + p * u.parts, rank, 1, true};
-      kernel.multiply(
-          {u.dtype(), tensors, 1, size, {own, size, 1, false}, column, diagonal.begin(), 1});
-      h += diagonal.dot(diagonal);
-      if (!gradient) continue;
-      for (int64_t i = 0; i < diagonal.size(); ++i) diagonal.begin()[i] *= 2;
-      kernel.multiply({u.dtype(),
-                       size,
-                       1,
-                       tensors,
-                       {own, 1, size, false},
-                       diagonal.plain(true),
-                       gradient->begin() + p * u.parts,
-                       rank});
+    for (int64_t item = 0; item < count; ++item, values += kFigures) {
+      *values = 0;
+      for (int64_t p = 0; p < rank; ++p) {
+        const T* own = fibres + (item * rank + p) * tensors * size * u.parts;
+        const int64_t at = (item * size * rank + p) * u.parts;
+        const Operand column{u.begin() + at, rank, 1, true};
+        kernel.multiply(
+            {u.dtype(), tensors, 1, size, {own, size, 1, false}, column, diagonal.begin(), 1});
+        *values += diagonal.dot(diagonal);
+        if (!gradient) continue;
+        for (int64_t i = 0; i < diagonal.size(); ++i) diagonal.begin()[i] *= 2;
+        kernel.multiply({u.dtype(),
+                         size,
+                         1,
+                         tensors,
+                         {own, 1, size, false},
+                         diagonal.plain(true),
+                         gradient + at,
+                         rank});
+      }
     }
-    return h;
   }
 
   // h is convex, so the unshifted step climbs.
   void climb(const Matrix<T>& u, T* target, double* figures) const {
-    Matrix<T> gradient(u.rows, u.columns, u.parts);
-    const double first = evaluate(u, &gradient);
-    const Matrix<T> moved = polar_step(kernel, u, gradient, kLeastShift<T>);
-    double move[5];
-    kernel.measure(u.batch(), u.begin(), gradient.begin(), moved.begin(), move);
-    const double all[kFigures] = {first, evaluate(moved, nullptr), move[0], move[1], move[2]};
-    std::copy_n(all, kFigures, figures);
-    std::copy_n(moved.begin(), moved.size(), target);
+    const Batch batch{u.dtype(), count, u.rows / count, u.columns};
+    const Matrix<T> gradient(u.rows, u.columns, u.parts);
+    evaluate(u, figures, gradient.begin());
+    kernel.factor(batch, gradient.combined(1, u, kLeastShift<T>).begin(), target, true);
+    evaluate({u.rows, u.columns, u.parts, target}, figures + 1, nullptr);
+    const Matrix<double> moves(count, 5, 1);
+    kernel.measure(batch, u.begin(), gradient.begin(), target, moves.begin());
+    for (int64_t i = 0; i < count; ++i)
+      std::copy_n(moves.begin() + 5 * i, 3, figures + kFigures * i + 2);
   }
 };
 

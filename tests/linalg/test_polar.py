@@ -146,3 +146,15 @@ def test_bad_input_is_named(x, message):
 def test_long_sums_of_equal_terms(variant):
     x = torch.full((700, 300), 0.1, dtype=torch.float64)
     assert_contract(x, tp.polar_factor(x))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("shape", [(5, 3), (3, 5), (4, 4)])
+def test_the_left_decomposition_is_scipys(dtype, shape):
+    x = torch.randn(2, *shape, dtype=dtype, requires_grad=True)
+    expected = scipy.linalg.polar(x[1].detach().numpy(), side="left")
+    for ours, theirs in zip(tp.polar(x, side="left"), expected, strict=True):
+        torch.testing.assert_close(ours[1], torch.from_numpy(theirs))
+    assert torch.autograd.gradcheck(lambda y: tp.polar(y, side="left"), x, fast_mode=True)
+    with pytest.raises(ValueError, match="side must be"):
+        tp.polar(x, side="up")

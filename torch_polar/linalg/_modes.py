@@ -85,7 +85,7 @@ def mode_product(tensor: Tensor, matrix: Tensor, axis: int) -> Tensor:
 
 def is_small(tensor: Tensor, width: int) -> bool:
     """Whether the kernel should take a product that meets each entry ``width`` times."""
-    return tensor.numel() * width <= _SMALL * len(tensor) and on_kernel(tensor)
+    return tensor.numel() * width <= _SMALL * tensor.shape[0] and on_kernel(tensor)
 
 
 def project(tensor: Tensor, factor: Tensor, axis: int, split: bool = False) -> Tensor:
@@ -95,7 +95,9 @@ def project(tensor: Tensor, factor: Tensor, axis: int, split: bool = False) -> T
     """
     count, _, rank = factor.shape
     count, rank = (count * rank, 1) if split else (count, rank)
-    if is_small(tensor, max(rank, 4) * max(1, count // len(tensor)) ** 2):
+    runs = max(1, count // tensor.shape[0])
+    # Only along the last axis does the kernel take a pass for each column.
+    if is_small(tensor, max(rank, 4) * runs if axis + 1 == tensor.dim() else max(rank * runs, 4)):
         return torch.ops.torch_polar._project.default(tensor, factor.resolve_conj(), axis, split)
     return mode_product(tensor, factor.mH.reshape(count, rank, -1), axis)
 

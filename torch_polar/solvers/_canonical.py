@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..linalg import gram, project
-from ._hosvd import eigenvectors
+from ._hosvd import eigenvectors, takes_jacobi
 from .data import Team, total
 from .engine import Factors
 
@@ -17,7 +17,7 @@ def column_phases(factor: Tensor) -> Tensor:
     """The phase of each column's largest entry, with the rows' axis kept."""
     # A slight tilt makes the first of equal entries win, whatever rounding does to them.
     sizes = factor.abs().mT
-    tilt = torch.linspace(1, 0.99**0.5, sizes.shape[2], dtype=sizes.dtype, device=sizes.device)
+    tilt = torch.linspace(1, 0.995, sizes.shape[2], dtype=sizes.dtype, device=sizes.device)
     return factor.gather(1, (sizes * tilt).argmax(2).unsqueeze(1)).sgn()
 
 
@@ -30,6 +30,10 @@ def all_orthogonal(
     """
     rotated = list(factors)
     for index in free:
+        if team.size == len(axes[index]) == 1 and takes_jacobi(core, axis := axes[index][0]):
+            truncate = torch.ops.torch_polar._truncate.default
+            rotated[index], core = truncate(core, axis, core.shape[axis], factors[index])
+            continue
         square = team.sum(total(gram(core, axis) for axis in axes[index]))
         rotation = team.first(eigenvectors(square)[1]).to(core.dtype)
         factor = factors[index] @ rotation

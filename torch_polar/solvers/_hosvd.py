@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg import doubled, energy, reduction, squares, to_host, unfold
+from ..linalg import doubled, energy, is_small, reduction, squares, to_host, unfold
 from ..linalg import factor as polar_factor
 from .data import Slabs
 from .engine import gaussian
@@ -18,6 +18,15 @@ def eigenvectors(gram: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues and eigenvectors of Hermitian matrices, the largest first."""
     values, vectors = torch.linalg.eigh(-gram)
     return -values, vectors
+
+
+def takes_jacobi(tensor: Tensor, axis: int) -> bool:
+    """Whether the kernel finds the singular vectors along this axis sooner than LAPACK."""
+    return tensor.shape[axis] <= 16 and is_small(tensor, tensor.shape[axis])
+
+
+def _holding(tensor: Slabs, held: Tensor) -> Slabs:
+    return tensor._replace(shape=tuple(held.shape), read=lambda _: held)
 
 
 def truncation_order(tensor: Slabs, ranks: Mapping[int, int]) -> list[int]:
@@ -48,7 +57,10 @@ def sketched_hosvd(
         if size > 1.5 * width and not cheap and not scattered:
             basis = tensor.team.first(_dominant_basis(tensor, axis, width, generator))
             tensor = tensor.contract(axis, basis)
-        if basis is None or spare:
+        if (basis is None or spare) and tensor.is_whole and takes_jacobi(tensor.dense(), axis):
+            basis, held = torch.ops.torch_polar._truncate.default(tensor.dense(), axis, rank, basis)
+            tensor = _holding(tensor, held)
+        elif basis is None or spare:
             leading = eigenvectors(tensor.gram(axis))[1][..., :rank]
             leading = tensor.team.first(leading.to(tensor.dtype).contiguous())
             basis = leading if basis is None else basis @ leading
@@ -90,11 +102,11 @@ def hosvd_within(
         energies = energies.sum(others, keepdim=True)
     if tensor.axis is not None:
         energies = tensor.team.sum(energies)
-    ranks = _smallest_corner(to_host(tensor.team.first(energies)), shape, axes, allowed)
+    ranks = smallest_corner(to_host(tensor.team.first(energies)), shape, axes, allowed)
     return [factors[axis][..., : ranks[axis - 1]].contiguous() for axis in axes]
 
 
-def _smallest_corner(
+def smallest_corner(
     energies: np.ndarray, shape: Sequence[int], axes: Sequence[int], allowed: np.ndarray
 ) -> Sequence[int]:
     """The leading corner of the core with the fewest parameters that drops no more than allowed."""

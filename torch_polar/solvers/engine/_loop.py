@@ -9,7 +9,7 @@ from ._problem import Factors, Objective, Problem
 from ._report import ConvergenceWarning, Report, StopReason, Sweep
 from ._saddles import escape
 from ._state import State, init, step
-from ._stopping import Measures, terminate
+from ._stopping import Measures, leaders, terminate
 from ._watchers import watching
 
 
@@ -22,13 +22,14 @@ def solve(problem: Problem) -> tuple[State, Report]:
         for number in range(1, options.max_iter + 1):
             state = step(problem, state if higher is None else init(problem, higher))
             history.append(state.now)
-            reason, best = terminate(problem, state.now, state.idle, state.tolerances)
-            higher = escape(problem, state, best) if reason and options.shift == "auto" else None
+            reason = terminate(problem, state.now, state.idle, state.tolerances)
+            higher = escape(problem, state) if reason and options.shift == "auto" else None
             reason = reason if higher is None else None
-            if watch is not None and watch(_seen(problem, state, best, number)):
+            if watch is not None and watch(_seen(problem, state, number)):
                 reason = reason or StopReason.CALLBACK
             if reason is not None:
                 break
+    best = leaders(problem, state.now, state.tolerances)
     series = Measures(*np.array(history).swapaxes(0, 1))
     error = objective.error(series.value[:, best], series.loss[:, best])
     report = Report(
@@ -41,13 +42,14 @@ def solve(problem: Problem) -> tuple[State, Report]:
 
 
 def _of_best(state: State, best: np.ndarray) -> State:
-    if len(best) == len(state.factors[0]):
+    if len(best) == len(state.now.loss):
         return state
     now = Measures(*np.array(state.now)[:, best])
     return state._replace(factors=[x[best] for x in state.factors], cache=None, now=now)
 
 
-def _seen(problem: Problem, state: State, best: np.ndarray, number: int) -> Sweep:
+def _seen(problem: Problem, state: State, number: int) -> Sweep:
+    best = leaders(problem, state.now, state.tolerances)
     factors = problem.present([x[best] for x in state.factors])
     return Sweep(number, *_in_user_units(problem.objective, state.now, best), factors)
 

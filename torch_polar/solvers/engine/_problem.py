@@ -42,6 +42,11 @@ class Move(NamedTuple):
     after: np.ndarray
     norms: Any  # of the Euclidean gradient, the Riemannian gradient and the move
 
+    @classmethod
+    def compiled(cls, target: Tensor, figures: Tensor) -> "Move":
+        rows = figures.numpy().T
+        return cls(target, rows[0], rows[1], rows[2:])
+
 
 class Block(ABC):
     """The objective as a function h of one matrix, with the others held."""
@@ -72,6 +77,8 @@ class Objective(ABC):
     """Sweeps may begin from an extrapolated point."""
     default_tol = 0.0
     """If positive, runs stop on progress by default, and not on stationarity."""
+    homogeneous = False
+    """f is a form in each factor, so ∇f cannot vanish at a maximum."""
     items = 1
     """How many independent problems the batch holds."""
     team = Team()
@@ -80,6 +87,10 @@ class Objective(ABC):
     def block(self, index: int, factors: Factors, cache: Any) -> tuple[Block, Any]:
         """f as a function of one factor, and the cache with what that took."""
 
+    def climb_all(self, factors: Factors) -> tuple[Factors, Move] | None:
+        """Every block's :meth:`Block.climb` in one call, where that is quicker."""
+        return None
+
     def forget(self, cache: Any, index: int) -> Any:
         """What is still true of the cache once that factor has changed."""
         return None
@@ -87,6 +98,10 @@ class Objective(ABC):
     def loss(self, value: np.ndarray) -> np.ndarray:
         """What progress is relative to. It falls as f rises."""
         return -value
+
+    def uncertainty(self, loss: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+        """How far rounding can move the loss, given how far it can move f."""
+        return rounding
 
     def least_loss(self, batch: int) -> np.ndarray | float:
         """A loss this low is the global optimum, as far as rounding can tell."""

@@ -4,18 +4,20 @@ import numpy as np
 
 from ._problem import Factors, Problem
 from ._state import State, choose, init, nearby, step
+from ._stopping import leaders
 
 _DISTANCE = 0.1
 # Sweeps that win back all but this share of what the nudge lost have returned.
 _RETURNED = 1e-6
 
 
-def escape(problem: Problem, state: State, best: np.ndarray) -> Factors | None:
+def escape(problem: Problem, state: State) -> Factors | None:
     """The factors with each best start moved to a higher point, or None if none is found."""
     objective, tolerances, now = problem.objective, state.tolerances, state.now
-    if (now.loss <= objective.least_loss(len(now.loss)))[best].all() or not _in_doubt(
-        problem, state
-    ):
+    if not _in_doubt(problem, state):
+        return None
+    best = leaders(problem, now, tolerances)
+    if (now.loss <= objective.least_loss(len(now.loss)))[best].all():
         return None
     loss, rounding = now.loss[best], tolerances.rounding(now)[best]
     small = tolerances.tol * np.abs(loss)

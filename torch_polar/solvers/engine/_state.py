@@ -10,7 +10,7 @@ from torch import Tensor
 from ...linalg import factor as polar_factor
 from ...linalg import measure
 from ._acceleration import Mixing, extrapolate, remember
-from ._problem import Factors, Objective, Problem
+from ._problem import Factors, Move, Objective, Problem
 from ._shift import adaptive_move, fixed_move
 from ._stopping import Measures, Tolerances
 
@@ -31,7 +31,7 @@ class State(NamedTuple):
 
 def init(problem: Problem, factors: Factors, cache: Any = None) -> State:
     tolerances = Tolerances.of(problem, max(torch.finfo(x.dtype).eps for x in factors))
-    return State(factors, cache, tolerances, {}, Mixing.empty(len(factors[0])))
+    return State(factors, cache, tolerances, {}, Mixing.empty(factors[0].shape[0]))
 
 
 def step(problem: Problem, state: State) -> State:
@@ -42,27 +42,47 @@ def step(problem: Problem, state: State) -> State:
     cache = _forget_all(objective, state.cache) if guessed else state.cache
     factors, cache, shifts, now = _sweep(problem, state, begin, cache)
 
-    kept = (now.loss <= state.now.loss + tolerances.rounding(now)) | (not guessed)
-    if not kept.all():  # a bad guess
+    rounding = objective.uncertainty(now.loss, tolerances.rounding(now))
+    kept = (now.gain >= -rounding) | (not guessed)
+    if guessed and not kept.all():  # a bad guess
         factors, cache = choose(kept, factors, state.factors), _forget_all(objective, cache)
         now = Measures(*np.where(kept, now, state.now))
-    if tolerances.needs_curvature(now):
-        now = now._replace(scale=np.maximum(now.scale, _curvature(problem, factors, tolerances)))
+    if not objective.homogeneous and tolerances.needs_curvature(now):
+        now = now._replace(
+            scale=np.maximum(now.scale, _curvature(problem, factors, now, tolerances.loose))
+        )
     if problem.options.shift == "auto" and objective.extrapolates:
         mixing = remember(mixing, begin, kept, now.step)
 
-    active = (now.gradient < state.least_gradient) | (np.abs(now.gain) > tolerances.rounding(now))
-    least = np.where(active, now.gradient, state.least_gradient)
-    idle = np.where(active, 0, state.idle + 1)
+    active = (now.gradient < state.least_gradient) | (np.abs(now.gain) > rounding) & kept
+    least, idle = np.where(active, now.gradient, state.least_gradient), (state.idle + 1) * ~active
     return State(factors, cache, tolerances, shifts, mixing, state.sweeps + 1, now, least, idle)
 
 
 def _sweep(
     problem: Problem, state: State, begin: Factors, cache: Any
-) -> tuple[Factors, Any, dict[int, np.ndarray], Measures]:
-    """Move every block once, in turn."""
-    objective, shift = problem.objective, problem.options.shift
-    factors, shifts, moves = list(begin), dict(state.shifts), []
+) -> tuple[Factors, Any, Mapping[int, np.ndarray], Measures]:
+    objective, shift, shifts = problem.objective, problem.options.shift, state.shifts
+    if shift == "auto" and (climbed := objective.climb_all(begin)) is not None:
+        (factors, move), cache = climbed, _forget_all(objective, cache)
+    else:
+        factors, move, cache, shifts = _move_in_turn(objective, shift, begin, cache, shifts)
+    value, loss, cache = objective.assess(move.after, factors, cache)
+    previous = state.now.loss if state.sweeps else objective.loss(move.before)
+    figures = objective.team.agree(np.array([value, loss, previous - loss, *move.norms]))
+    if not np.isfinite(figures).all():
+        raise ValueError(
+            "the objective or its gradient is not finite; it must be smooth wherever the "
+            "columns are orthonormal (a square root or logarithm at zero is the usual cause)"
+        )
+    return factors, cache, shifts, Measures(*figures)
+
+
+def _move_in_turn(
+    objective: Objective, shift: Any, begin: Factors, cache: Any, last: Mapping[int, np.ndarray]
+) -> tuple[Factors, Move, Any, Mapping[int, np.ndarray]]:
+    """Move every block once. The moves are summed up as one."""
+    factors, shifts, moves = list(begin), dict(last), []
     for index in objective.order:
         block, cache = objective.block(index, factors, cache)
         point = factors[index]
@@ -76,32 +96,24 @@ def _sweep(
         factors[index], cache = move.target, objective.forget(cache, index)
         moves.append(move)
         del block  # and its contraction, before the next is made
-
-    value, loss, cache = objective.assess(moves[-1].after, factors, cache)
-    previous = state.now.loss if state.sweeps else objective.loss(moves[0].before)
     norms = np.hypot.reduce([move.norms for move in moves])
-    figures = objective.team.agree(np.array([value, loss, previous - loss, *norms]))
-    if not np.isfinite(figures).all():
-        raise ValueError(
-            "the objective or its gradient is not finite; it must be smooth wherever the "
-            "columns are orthonormal (a square root or logarithm at zero is the usual cause)"
-        )
-    return factors, cache, shifts, Measures(*figures)
+    return factors, Move(move.target, moves[0].before, move.after, norms), cache, shifts
 
 
 def _forget_all(objective: Objective, cache: Any) -> Any:
-    for index in objective.order:
+    for index in objective.order if cache is not None else ():
         cache = objective.forget(cache, index)
     return cache
 
 
-def _curvature(problem: Problem, factors: Factors, tolerances: Tolerances) -> np.ndarray:
-    """How fast the Riemannian gradient grows with the distance from this point."""
-    objective, distance = problem.objective, tolerances.loose
+def _curvature(problem: Problem, factors: Factors, now: Measures, distance: float) -> np.ndarray:
+    """How fast the Riemannian gradient grows away from this point, if it grows many times over."""
+    objective = problem.objective
     near = nearby(problem, factors, distance)
     pairs = zip(objective.order, objective.gradients(near)[1], strict=True)
     norms = [measure(near[i], gradient, near[i]).riemannian for i, gradient in pairs]
-    return objective.team.agree(np.nan_to_num(np.hypot.reduce(norms) / distance, posinf=0))
+    growth = np.hypot.reduce(norms) - 100 * now.gradient
+    return objective.team.agree(np.nan_to_num(growth / distance, posinf=0))
 
 
 def choose(mask: np.ndarray, chosen: Factors, others: Factors) -> Factors:

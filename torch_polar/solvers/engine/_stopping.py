@@ -50,34 +50,49 @@ class Tolerances(NamedTuple):
         return self.gtol > 0 and bool((resting & (now.gradient > self.loose * now.scale)).any())
 
 
+def leaders(problem: Problem, now: Measures, tolerances: Tolerances) -> np.ndarray:
+    """The place in the batch of each item's best start: among equals, the nearest to stationary."""
+    best, items = np.arange(len(now.loss)), problem.objective.items
+    if len(best) == items:
+        return best
+    leading = _behind(now, items) <= tolerances.rounding(now) * (tolerances.tol == 0)
+    gradients = np.where(leading, now.gradient, np.inf).reshape(items, -1)
+    return best[:: gradients.shape[1]] + gradients.argmin(1)
+
+
+def _behind(now: Measures, items: int) -> np.ndarray:
+    loss = now.loss.reshape(items, -1)
+    return (loss - loss.min(1, keepdims=True)).ravel()
+
+
 def terminate(
     problem: Problem, now: Measures, idle: np.ndarray | int, tolerances: Tolerances
-) -> tuple[StopReason | None, np.ndarray]:
-    """Why to stop, if at all, and the place in the batch of each item's best start."""
-    tol, gtol, _, loose = tolerances
-    stationary = (now.gradient <= gtol * now.scale) & (gtol > 0)
-    done = stationary | (idle >= _PATIENCE) & (gtol > 0 or tol > 0)
+) -> StopReason | None:
+    """Why to stop, if at all."""
+    (tol, gtol, _, loose), objective = tolerances, problem.objective
+    if tol == gtol == 0:
+        return None
+    stationary = now.gradient <= gtol * now.scale if gtol else np.zeros(len(now.loss), bool)
+    done = stationary | (idle >= _PATIENCE)
+    if tol == 0 and not done.any():
+        return None
     sound = stationary | (now.gradient <= loose * now.scale)
+    optimal = now.loss <= objective.least_loss(len(done))
     if tol > 0:
         # A short step also gains little, so the gradient must promise little too.
         small = tol * np.abs(now.loss)
         flat = sound | (now.gradient <= np.sqrt(8 * small) * np.sqrt(now.scale))
-        flat &= now.gain <= small
-        flat |= now.loss <= problem.objective.least_loss(len(flat))
+        flat = flat & (now.gain <= small) | optimal
         done, sound = done | flat, sound | flat
 
-    items, best = problem.objective.items, np.arange(len(done))
-    if len(done) > items:
-        loss = now.loss.reshape(items, -1)
-        behind = (loss - loss.min(1, keepdims=True)).ravel()
-        leading = behind <= tolerances.rounding(now) * (tol == 0)
-        best = best[:: loss.shape[1]] + (leading * (1 + done)).reshape(loss.shape).argmax(1)
-        # The other starts need only have come far enough to be compared.
-        settled = done | (now.gradient <= 1e-4 * now.scale) | (behind > 100 * np.abs(now.gain))
-        optimal = now.loss <= problem.objective.least_loss(len(done))
-        done = done & (settled.all() | optimal)
+    best = leaders(problem, now, tolerances)
     if not done[best].all():
-        return None, best
+        return None
+    if len(best) < len(done) and not optimal[best].all():
+        # The other starts need only have come far enough to be compared.
+        hopeless = _behind(now, objective.items) > 100 * np.abs(now.gain)
+        if not (done | hopeless | (now.gradient <= 1e-4 * now.scale)).all():
+            return None
     if not sound[best].all():
-        return StopReason.STALLED, best
-    return StopReason.STATIONARY if stationary[best].all() else StopReason.NO_PROGRESS, best
+        return StopReason.STALLED
+    return StopReason.STATIONARY if stationary[best].all() else StopReason.NO_PROGRESS

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..data import Slabs
-from ..engine import Block, Factors
+from ..engine import Block, Factors, Move
 from ._multilinear import Multilinear, Partials
 from ._subspace import SingularVectors, Subspace
 
@@ -39,6 +39,11 @@ class Compression(Multilinear):
         if part.spread_along_other(axis):
             return kind(part.gram(axis), 1, self.data.energy, squared=True)
         return kind(part.dense(), axis, self.data.energy)
+
+    def climb_all(self, factors: Factors) -> tuple[Factors, Move] | None:
+        """Only for the smallest tensors: on others, contractions kept between sweeps save more."""
+        plain = not self.hooi and self.data.mask is None
+        return self.compiled_sweep(factors, 32, self.data.energy.tolist()) if plain else None
 
     def others(self, index: int, factors: Factors) -> list[int]:
         """A square factor changes no norm, so no block needs it."""

@@ -38,6 +38,10 @@ class Diagonal(Multilinear):
             return Fibres(part.own(), part.team)
         return Fibres(part.dense(), _ALONE)
 
+    def climb_all(self, factors: Factors) -> tuple[Factors, Move] | None:
+        count, _, rank = factors[0].shape
+        return self.compiled_sweep(factors, max(8, count * rank // self.items) // 2, [])
+
     def tied(self, part: Slabs, axes: tuple[int, ...]) -> Block:
         kind = Rotation if self.structure == "hermitian" else Tied
         return kind(self, part, axes, symmetric=self.structure != "general")
@@ -92,9 +96,9 @@ class Fibres(Block):
     def climb(self, point: Tensor) -> Move:
         """h is convex, so the unshifted step climbs."""
         if self._compiled():
-            target, figures = torch.ops.torch_polar._diagonals.default(self.fibres, point, True)
-            rows = figures.numpy().T
-            return Move(target, rows[0], rows[1], rows[2:])
+            return Move.compiled(
+                *torch.ops.torch_polar._diagonals.default(self.fibres, point, True)
+            )
         value, gradient = self.evaluate(point)
         target = polar_step(point, gradient, least_shift(point))
         after = to_host(self.team.sum(energy(self.diagonals(target))))

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from ...linalg import is_small
 from ..data import Data, Slabs
-from ..engine import Block, Factors, Objective
+from ..engine import Block, Factors, Move, Objective
 
 Partials = Mapping[frozenset[int], Slabs]
 """The cache: the tensor contracted with each of several sets of factors."""
@@ -25,6 +27,7 @@ class Multilinear(Objective):
     data: Data
     axes: Sequence[tuple[int, ...]]
     order: Sequence[int]
+    homogeneous = True
 
     @abstractmethod
     def contract(self, part: Slabs, axis: int, factor: Tensor) -> Slabs: ...
@@ -55,6 +58,29 @@ class Multilinear(Objective):
         part, cache = self.partial(self.others(index, factors), factors, cache)
         axes = self.axes[index]
         return (self.along(part, axes[0]) if len(axes) == 1 else self.tied(part, axes)), cache
+
+    def compiled_sweep(
+        self, factors: Factors, width: int, energies: list[float]
+    ) -> tuple[Factors, Move] | None:
+        """:meth:`climb_all` if the tensor is small for that ``width``, and in memory."""
+        tensor = self.data.tensor
+        if not (isinstance(tensor, Slabs) and tensor.is_whole and max(map(len, self.axes)) == 1):
+            return None
+        if not is_small(whole := tensor.dense(), width):
+            return None
+        used = [
+            *self.order,
+            *(i for i in self.others(self.order[0], factors) if i not in self.order),
+        ]
+        *moved, figures = torch.ops.torch_polar._climb_all.default(
+            whole,
+            [factors[i] for i in used],
+            [self.axes[i][0] for i in used],
+            len(self.order),
+            energies,
+        )
+        found = dict(zip(self.order, moved, strict=True))
+        return [found.get(i, x) for i, x in enumerate(factors)], Move.compiled(moved[-1], figures)
 
     def tied(self, part: Slabs, axes: tuple[int, ...]) -> Block:
         return Tied(self, part, axes, symmetric=False)

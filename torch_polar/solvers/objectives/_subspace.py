@@ -1,5 +1,6 @@
 """One block of a compression objective: h(U) = ‖UᴴV‖², with ∇h(U) = 2 V Vᴴ U."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,12 +37,9 @@ class Subspace(Block):
 
     def climb(self, point: Tensor) -> Move:
         """Polar steps with momentum while they pay, since V cost far more than a step does."""
-        if on_kernel(point) and not self.squared and self.tensor[0].numel() <= _COMPILED:
-            target, figures = torch.ops.torch_polar._climb_subspace.default(
-                self.tensor, self.axis, point, self.energy.tolist()
-            )
-            rows = figures.numpy().T
-            return Move(target, rows[0], rows[1], rows[2:])
+        if on_kernel(point) and not self.squared and math.prod(self.tensor.shape[1:]) <= _COMPILED:
+            climb = torch.ops.torch_polar._climb_subspace.default
+            return Move.compiled(*climb(self.tensor, self.axis, point, self.energy.tolist()))
 
         block, (size, rank) = self._unfolded(len(point)), point.shape[1:]
         first, image = block._image(point)
