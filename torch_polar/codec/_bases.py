@@ -1,10 +1,12 @@
 """The orthonormal bases that a mode can have.
 
-A basis maps the rows of an unfolding, ``size`` of them, to ``kept`` frequencies at each of
-``blocks`` positions. ``forward`` projects, and ``inverse`` is its adjoint.
+A basis acts on the middle axis of an array (before, size, after). It maps ``size`` entries to
+``blocks`` positions of ``kept`` frequencies each. ``forward`` projects, and ``inverse`` is its
+adjoint.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -12,18 +14,26 @@ import numpy as np
 
 # The longest mode with a learnt factor, and the longest block of cosines.
 MAX_LENGTH = 1024
+# Up to this length, one product with the whole matrix is quicker than block by block.
+_SHORT = 96
 
 
-@lru_cache(maxsize=16)
 def cosines(size: int) -> np.ndarray:
     """The orthonormal DCT-II, one frequency to a row."""
+    return (_short_cosines if size <= 256 else _long_cosines)(size)
+
+
+def _cosines(size: int) -> np.ndarray:
     turns = np.outer(np.arange(size), 2 * np.arange(size) + 1) % (4 * size)
-    matrix = np.cos(np.arange(4 * size) * (np.pi / (2 * size)))[turns] * np.sqrt(2 / size)
+    matrix = (np.cos(np.arange(4 * size) * (np.pi / (2 * size))) * np.sqrt(2 / size))[turns]
     matrix[0] /= np.sqrt(2)
     return matrix
 
 
-@lru_cache(maxsize=16)
+_short_cosines, _long_cosines = lru_cache(128)(_cosines), lru_cache(4)(_cosines)
+
+
+@lru_cache(32)
 def _overlap(half: int) -> np.ndarray:
     """The rotation across a border of blocks that makes the DCT a lapped orthogonal transform."""
     odd = np.arange(half) + 0.5
@@ -33,6 +43,14 @@ def _overlap(half: int) -> np.ndarray:
     butterfly = np.block([[same, flip], [flip, -same]])
     turn = flip @ cosines(half).T @ fourth @ flip
     return butterfly @ np.block([[same, zero], [zero, turn]]) @ butterfly / 2
+
+
+def _times(matrix: np.ndarray, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """``matrix @ x`` in the precision of ``x``, as few large products even if x has one column."""
+    matrix = matrix.astype(x.dtype, copy=False)
+    if x.shape[-1] > 1:
+        return np.matmul(matrix, x, out=out)
+    return np.matmul(x[..., 0], matrix.T, out=None if out is None else out[..., 0])[..., None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +68,11 @@ class Dense:
     def kept(self) -> int:
         return self.matrix.shape[1]
 
-    def forward(self, rows: np.ndarray) -> np.ndarray:
-        return self.matrix.conj().T @ rows
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        return _times(self.matrix.conj().T, x)
 
-    def inverse(self, rows: np.ndarray) -> np.ndarray:
-        return self.matrix @ rows
+    def inverse(self, x: np.ndarray) -> np.ndarray:
+        return _times(self.matrix, x)
 
 
 @dataclass(frozen=True)
@@ -68,8 +86,8 @@ class Identity:
     def kept(self) -> int:
         return self.size
 
-    def forward(self, rows: np.ndarray) -> np.ndarray:
-        return rows
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        return x
 
     inverse = forward
 
@@ -86,37 +104,47 @@ class Lapped:
     def blocks(self) -> int:
         return -(-self.size // self.block)
 
-    def forward(self, rows: np.ndarray) -> np.ndarray:
-        whole, tail = divmod(self.size, self.block)
-        rows = self._lap(rows.copy(), adjoint=False) if self.blocks > 1 else rows
-        out = np.zeros((self.kept, self.blocks, rows.shape[1]), rows.dtype)
-        body = rows[: self.size - tail].reshape(whole, self.block, -1)
-        np.matmul(cosines(self.block)[: self.kept], body, out=out[:, :whole].swapaxes(0, 1))
-        if tail:
-            out[:tail, whole] = cosines(tail)[: self.kept] @ rows[-tail:]
-        return out.reshape(-1, rows.shape[1])
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        return _times(_as_matrix(self), x) if self.size <= _SHORT else self.by_blocks(x)
 
-    def inverse(self, rows: np.ndarray) -> np.ndarray:
-        whole, tail = divmod(self.size, self.block)
-        parts = rows.reshape(self.kept, self.blocks, -1)
-        out = np.empty((self.size, rows.shape[1]), rows.dtype)
-        body = out[: self.size - tail].reshape(whole, self.block, -1)
-        np.matmul(cosines(self.block)[: self.kept].T, parts[:, :whole].swapaxes(0, 1), out=body)
+    def by_blocks(self, x: np.ndarray) -> np.ndarray:
+        (whole, tail), (before, _, after) = divmod(self.size, self.block), x.shape
+        x = self._lap(x.copy(), adjoint=False)
+        out = np.zeros((before, self.blocks, self.kept, after), x.dtype)
+        body = x[:, : self.size - tail].reshape(before, whole, self.block, after)
+        _times(cosines(self.block)[: self.kept], body, out[:, :whole])
         if tail:
-            out[-tail:] = cosines(tail)[: self.kept].T @ parts[:tail, whole]
+            out[:, whole, :tail] = _times(cosines(tail)[: self.kept], x[:, -tail:])
+        return out.reshape(before, -1, after)
+
+    def inverse(self, x: np.ndarray) -> np.ndarray:
+        if self.size <= _SHORT:
+            return _times(_as_matrix(self).T, x)
+        (whole, tail), (before, _, after) = divmod(self.size, self.block), x.shape
+        x = x.reshape(before, self.blocks, self.kept, after)
+        out = np.empty((before, self.size, after), x.dtype)
+        body = out[:, : self.size - tail].reshape(before, whole, self.block, after)
+        _times(cosines(self.block)[: self.kept].T, x[:, :whole], body)
+        if tail:
+            out[:, -tail:] = _times(cosines(tail)[: self.kept].T, x[:, whole, :tail])
         return self._lap(out, adjoint=True)
 
-    def _lap(self, rows: np.ndarray, adjoint: bool) -> np.ndarray:
-        whole, tail = divmod(self.size, self.block)
-        half = self.block // 2
+    def _lap(self, x: np.ndarray, adjoint: bool) -> np.ndarray:
+        """Rotate in place across the borders between whole blocks, and that of a short last one."""
+        (whole, tail), half = divmod(self.size, self.block), self.block // 2
         for first, count, reach in ((1, whole - 1, half), (whole, 1, min(half, tail))):
             if count and reach > 1:
                 start = first * self.block - reach
                 span = self.block if first < whole else 2 * reach
-                borders = rows[start : start + count * span].reshape(count, span, -1)
-                turn = _overlap(reach).T if adjoint else _overlap(reach)
-                borders[:, : 2 * reach] = turn @ borders[:, : 2 * reach]
-        return rows
+                spans = x[:, start : start + count * span].reshape(len(x), count, span, -1)
+                borders = spans[:, :, : 2 * reach]
+                borders[...] = _times(_overlap(reach).T if adjoint else _overlap(reach), borders)
+        return x
+
+
+@lru_cache(128)
+def _as_matrix(basis: Lapped) -> np.ndarray:
+    return basis.by_blocks(np.eye(basis.size)[None])[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,33 +204,29 @@ def join_parts(parts: np.ndarray) -> np.ndarray:
     return (np.ascontiguousarray(parts).view(complex) if parts.shape[-1] == 2 else parts)[..., 0]
 
 
-def unfold(tensor: np.ndarray, mode: int) -> np.ndarray:
-    """The matrix with a row for each index of ``mode``."""
-    return np.moveaxis(tensor, mode, 0).reshape(tensor.shape[mode], -1)
+def along(tensor: np.ndarray, mode: int) -> np.ndarray:
+    """The tensor as (before, size, after), for a basis of ``mode``."""
+    return tensor.reshape(math.prod(tensor.shape[:mode]), tensor.shape[mode], -1)
 
 
-def fold(rows: np.ndarray, mode: int, shape: Sequence[int]) -> np.ndarray:
-    """Undo `unfold`. The length of ``mode`` may have changed."""
-    return np.moveaxis(rows.reshape(len(rows), *shape[:mode], *shape[mode + 1 :]), 0, mode)
+def restored(x: np.ndarray, mode: int, shape: Sequence[int]) -> np.ndarray:
+    """Undo `along`. The length of ``mode`` may have changed."""
+    return x.reshape(*shape[:mode], -1, *shape[mode + 1 :])
 
 
 def project(tensor: np.ndarray, bases: Sequence[Basis | Dense]) -> np.ndarray:
     """The core of ``tensor``."""
-    return _each_mode(tensor, [basis.forward for basis in bases], _shrinking_first(bases))
+    for mode in _shrinking_first(bases):
+        tensor = restored(bases[mode].forward(along(tensor, mode)), mode, tensor.shape)
+    return tensor
 
 
 def expand(core: np.ndarray, bases: Sequence[Basis | Dense]) -> np.ndarray:
     """The tensor of ``core``."""
-    return _each_mode(core, [basis.inverse for basis in bases], _shrinking_first(bases)[::-1])
+    for mode in reversed(_shrinking_first(bases)):
+        core = restored(bases[mode].inverse(along(core, mode)), mode, core.shape)
+    return core
 
 
 def _shrinking_first(bases: Sequence[Basis | Dense]) -> list[int]:
     return sorted(range(len(bases)), key=lambda m: bases[m].kept * bases[m].blocks / bases[m].size)
-
-
-def _each_mode(
-    tensor: np.ndarray, maps: Sequence[Callable[[np.ndarray], np.ndarray]], order: Sequence[int]
-) -> np.ndarray:
-    for mode in order:
-        tensor = fold(maps[mode](unfold(tensor, mode)), mode, tensor.shape)
-    return tensor

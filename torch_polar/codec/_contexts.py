@@ -7,6 +7,7 @@ Everything here is integer arithmetic, and the same on every machine.
 
 import math
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,12 +17,6 @@ from ._quantize import spread
 
 _ONE = 1024  # an octave of magnitude, in fixed point
 _TOP = 64 * _ONE
-WCAP = 4
-WPOW = 1
-MEM = 2
-MEMP = 1
-BLUR = 8
-GAP = 1.6
 
 # Takes the flat indices of a wavefront's cells and their labels. Gives their `levels`.
 Visit = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -29,14 +24,15 @@ Visit = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 def levels(values: np.ndarray) -> np.ndarray:
     """1024 log2(1 + |value|), linear between powers of two: a float's exponent and first bits."""
-    exact = np.abs(values)
+    exact = np.abs(values, dtype=np.float64)
     np.minimum(exact, 2**52, out=exact)
     exact += 1
-    bits = exact.astype(np.float64).view(np.int64)
+    bits = exact.view(np.int64)
     bits >>= 42
     return np.subtract(bits, 1023 * _ONE, dtype=np.int32, casting="unsafe")
 
 
+@lru_cache(8)
 def labels_of(spacing: int) -> np.ndarray:
     """The label of each level. Low levels lie closer, since a rare event's rate matters more."""
     widths = np.minimum((np.arange(1, 256) * spacing + 7) // 8, spacing)
@@ -46,7 +42,7 @@ def labels_of(spacing: int) -> np.ndarray:
 
 def spacing_for(count: int) -> int:
     """More integers pay for more groups."""
-    return int(min(max(GAP * 8000 * (count + 1) ** -0.33, 64), 2 * _ONE))
+    return int(min(max(13000 * (count + 1) ** -0.33, 64), 2 * _ONE))
 
 
 def write_array(writer: Writer, values: np.ndarray, frequencies: int) -> None:
@@ -71,7 +67,7 @@ def read_array(reader: Reader, shape: tuple[int, ...], frequencies: int) -> np.n
     queue, sizes = reader.groups(math.prod(shape))
     rows = np.empty((math.prod(shape[:frequencies]), math.prod(shape[frequencies:])), np.int64)
     ends = np.cumsum(sizes)
-    heads, queued_levels = ends - sizes, levels(queue)
+    heads = ends - sizes
 
     def visit(cells: np.ndarray, labels: np.ndarray) -> np.ndarray:
         counts = np.bincount(labels, minlength=256)
@@ -79,8 +75,9 @@ def read_array(reader: Reader, shape: tuple[int, ...], frequencies: int) -> np.n
         places = np.empty(len(labels), np.intp)
         in_order = (heads - counts.cumsum()).repeat(counts) + np.arange(len(labels))
         places[labels.argsort(kind="stable")] = in_order
-        rows[cells] = queue.take(places, mode="clip").reshape(len(cells), -1)
-        return queued_levels.take(places, mode="clip")
+        values = queue.take(places, mode="clip")
+        rows[cells] = values.reshape(len(cells), -1)
+        return levels(values)
 
     _sweep(shape, frequencies, spacing, visit)
     require((heads == ends).all(), "a group has the wrong size")
@@ -120,7 +117,7 @@ def _sweep(shape: tuple[int, ...], frequencies: int, spacing: int, visit: Visit)
     A line of cells along the longest frequency axis meets a wavefront once, so one running level
     for each line is all the state. Sorted by their sums, the lines of a wavefront are a slice.
     """
-    grid, positions = shape[:frequencies] or (1,), shape[frequencies:]
+    grid = [size for size in shape[:frequencies] if size > 1] or [1]
     longest = grid.index(max(grid))
     length, stride = grid[longest], math.prod(grid[longest + 1 :])
     across = (*grid[:longest], 1, *grid[longest + 1 :])
@@ -129,47 +126,23 @@ def _sweep(shape: tuple[int, ...], frequencies: int, spacing: int, visit: Visit)
     index, place = index[:, order], np.argsort(order)
     sums = index.sum(0)
     first_cells = np.ravel_multi_index(tuple(index), grid) - sums * stride
-    column = (-1,) + (1,) * len(positions)
+    # The line before each along every other axis, or the line itself if there is none.
     neighbours = [
-        (place[np.maximum(order - math.prod(across[m + 1 :]), 0)], _weight(at).reshape(column))
-        for m, at in enumerate(index)
-        if across[m] > 1
+        place[order - (index[axis] > 0) * math.prod(across[axis + 1 :])]
+        for axis in range(len(grid))
+        if axis != longest
     ]
-    other_weights = sum(
-        (weight for _, weight in neighbours), np.zeros_like(sums, np.int32).reshape(column)
-    )
-    own_weights = _weight(np.arange(length, dtype=np.int32)).reshape(column)
+    parents = np.min(neighbours, axis=0) if neighbours else place
     fronts = np.arange(length + sums[-1])
-    starts, stops = np.searchsorted(sums, [fronts - length + 1, fronts + 1]).tolist()
-    label, state = labels_of(spacing), np.zeros((len(sums), *positions), np.int32)
-    memory = MEMP if math.prod(positions) > 2 else MEM
-    for front, lines in enumerate(map(slice, starts, stops)):
-        weights = own_weights.take(front - sums[lines], axis=0)
-        expected = state[lines] * weights
-        for previous, weight in neighbours:
-            expected += state.take(previous[lines], axis=0) * weight[lines]
-        if front:
-            expected //= weights + other_weights[lines]
-        found = visit(first_cells[lines] + front * stride, label.take(expected.ravel()))
+    bounds = np.searchsorted(sums, [fronts - length + 1, fronts, fronts + 1]).T.tolist()
+    label, state = labels_of(spacing), np.zeros((len(sums), math.prod(shape[frequencies:])), np.int32)
+    for front, (start, new, stop) in enumerate(bounds):
+        if new < stop:
+            state[new:stop] = state.take(parents[new:stop], axis=0)
+        expected = state[start:stop]
+        for previous in neighbours:
+            expected = expected + state.take(previous[start:stop], axis=0)
+        expected //= len(grid)
+        found = visit(first_cells[start:stop] + front * stride, label.take(expected.ravel()))
         found = found.reshape(expected.shape)
-        keep = min(front, memory)
-        state[lines] = _blur((expected * keep + found) // (keep + 1))
-
-
-def _weight(index: np.ndarray) -> np.ndarray:
-    """Magnitudes fall steeply over the first frequencies, so those say less about the next."""
-    return np.minimum(index, WCAP) ** WPOW
-
-
-def _blur(state: np.ndarray) -> np.ndarray:
-    """Average with the neighbours in position. Beyond an edge, the edge repeats."""
-    for axis in range(1, state.ndim):
-        source = state.swapaxes(0, axis)
-        total = source * (BLUR - 2)
-        total[1:] += source[:-1]
-        total[:-1] += source[1:]
-        total[0] += source[0]
-        total[-1] += source[-1]
-        total //= BLUR
-        state = total.swapaxes(0, axis)
-    return state
+        state[start:stop] = (expected + found) >> 1 if front else found

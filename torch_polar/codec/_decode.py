@@ -17,7 +17,7 @@ from .._memory import available_memory
 from .._text import shape_text, size_text
 from ._container import SIGNATURE, Footer
 from ._errors import require
-from ._tile import Tile, squeezed
+from ._tile import Tile, arranged
 
 if TYPE_CHECKING:
     import torch
@@ -144,8 +144,11 @@ class PackedTensor:
         file.seek(self._starts[at])
         data = file.read(length)
         require(zlib.crc32(data) == checksum, f"the checksum of tile {at} is wrong")
-        shape = tuple(span.stop - span.start for span in footer.region(position))
-        return Tile.read(data, squeezed(shape), footer.number).to_array().reshape(shape)
+        values = np.empty([span.stop - span.start for span in footer.region(position)], self.dtype)
+        coded = arranged(values)
+        with np.errstate(all="ignore"):  # what overflows is clipped to the tile's range
+            coded[...] = Tile.read(data, coded.shape, footer.number).to_array()
+        return values
 
 
 def _overlaps(span: slice, side: int) -> Iterator[tuple[int, slice, slice]]:

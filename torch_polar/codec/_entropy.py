@@ -18,7 +18,7 @@ _TOKENS = 240  # enough for magnitudes below 2**61
 _LOW_BITS = np.maximum(np.arange(_TOKENS) // 4 - 1, 0)
 _LEADING = np.arange(_TOKENS) - 4 * _LOW_BITS
 _UNIFORM = stream.model.Uniform()
-_BYTE = stream.model.Uniform(256)
+_BIT, _BYTE = stream.model.Uniform(2), stream.model.Uniform(256)
 
 
 def _table(weights: Sequence[int]) -> Any:
@@ -96,7 +96,8 @@ class Writer:
             if len(root) > 1:
                 self._parts.append((symbols, _table((root**2).tolist())))
             if shift or len(root) > 8:
-                self._bits(part, _LOW_BITS[symbols] + shift)
+                some = slice(None) if shift else np.flatnonzero(symbols >= 8)
+                self._bits(part[some], _LOW_BITS.take(symbols[some]) + shift)
         if signed:
             self._signs(values)
 
@@ -112,7 +113,7 @@ class Writer:
         negative = (values < 0).compress(values != 0)
         whole = len(negative) // 8 * 8
         self.raw(np.packbits(negative[:whole]).tobytes())
-        self._parts.append((negative[whole:].astype(np.int32), stream.model.Uniform(2)))
+        self._parts.append((negative[whole:].astype(np.int32), _BIT))
 
     def finish(self) -> bytes:
         """The stream."""
@@ -135,7 +136,11 @@ class Reader:
 
     def number(self, low: int, high: int, name: str) -> int:
         """One integer, which must lie between ``low`` and ``high`` inclusive."""
-        value = int(self.numbers(1)[0])
+        token = self._coder.decode(_SMALL)
+        if token < 8:  # as `numbers` would, but ten times sooner
+            value = -token if token and self._coder.decode(_BIT) else token
+        else:
+            value = int(self._signed(self._magnitudes(np.array([token]), 0))[0])
         require(low <= value <= high, f"{name} is out of range")
         return value
 
@@ -168,7 +173,8 @@ class Reader:
             if len(roots) > 1:
                 part[:] = self._coder.decode(_table((roots**2).tolist()), size)
             if shift or len(roots) > 8:
-                part[:] = self._magnitudes(part, shift)
+                some = slice(None) if shift else np.flatnonzero(part >= 8)
+                part[some] = self._magnitudes(part[some], shift)
             start += size
         return self._signed(values) if signed else values, np.pad(sizes, (0, 256 - len(sizes)))
 
@@ -185,8 +191,8 @@ class Reader:
         require(self._coder.is_empty(), "a tile has bytes left over")
 
     def _magnitudes(self, tokens: np.ndarray, shift: int) -> np.ndarray:
-        widths = _LOW_BITS[tokens] + shift
-        values = _LEADING[tokens] << widths
+        widths = _LOW_BITS.take(tokens) + shift
+        values = _LEADING.take(tokens) << widths
         for place in range(0, int(widths.max(initial=0)), _LIMB):
             some = slice(None) if place < shift else np.flatnonzero(widths > place)
             sizes = (1 << np.minimum(widths[some] - place, _LIMB)).astype(np.int32)
@@ -194,11 +200,12 @@ class Reader:
         return values
 
     def _signed(self, magnitudes: np.ndarray) -> np.ndarray:
-        some = np.flatnonzero(magnitudes != 0)
+        some = (magnitudes != 0).nonzero()[0]
         whole, rest = divmod(len(some), 8)
         negative = np.unpackbits(self._coder.decode(_BYTE, whole).astype(np.uint8))
-        last = self._coder.decode(stream.model.Uniform(2), rest).astype(np.uint8)
-        magnitudes[some] *= 1 - 2 * np.concatenate([negative, last]).view(np.int8)
+        last = self._coder.decode(_BIT, rest).astype(np.uint8)
+        some = some.compress(np.concatenate([negative, last]).view(bool))
+        magnitudes[some] = -magnitudes.take(some)
         return magnitudes
 
 

@@ -15,13 +15,14 @@ from ._fill import complete, interpolate
 from ._model import Model
 from ._original import Errors, Original
 from ._plan import Plan, StepRule, fixed_step, make_plan
-from ._quantize import Estimate, energy, quantize, spread
+from ._quantize import Estimate, centroids, energy, quantize, spread
 from ._search import largest_within
 from ._tile import Grid, Tile
 
 # In a tile's units. A finer step would drown in rounding, and a coarser one leaves only zeros.
 STEPS = (2.0**-40, 2.0**14)
-ABS = (1.0, 1.5, 2.2)
+# Under a bound on every entry, the core's step over that bound. The grid mends what is left.
+_STEP_PER_BOUND = 2.7
 
 Candidate = tuple[Tile, Errors]
 
@@ -42,14 +43,23 @@ class _Projection:
         lost = 0 if whole else max(energy(tensor) - energy(core), 0)
         return cls(bases, core, Estimate.of([core], lost, most=1 << 14))
 
-    def tile(self, original: Original, step: float) -> Tile:
-        integers, offsets = quantize(self.core, step)
-        return Tile(original.gaps, original.range, Model(self.bases, integers, step, offsets))
+    def tile(self, original: Original, step: float, offsets: tuple[int, int] | None = None) -> Tile:
+        offsets = offsets or centroids(self.core, step)[0]
+        model = Model(self.bases, quantize(self.core, step), step, offsets)
+        return Tile(original.gaps, original.range, model)
+
+    def tile_with_error(self, original: Original, squared: float) -> Tile:
+        """The bases are orthonormal, so the core's error corrects the estimate of the data's."""
+        step = step_for_error(self.estimate, squared)
+        offsets, error = centroids(self.core, step)
+        excess = self.estimate.lost + error - self.estimate.error(step)
+        step = step_for_error(self.estimate, max(squared - excess, squared / 2), step)
+        return self.tile(original, step, offsets)
 
 
-def step_for_error(estimate: Estimate, budget: float) -> float:
+def step_for_error(estimate: Estimate, budget: float, start: float = 0) -> float:
     """The step at which the squared error is about ``budget``."""
-    start = math.sqrt(12 * budget / estimate.counts.sum())
+    start = start or math.sqrt(12 * budget / estimate.counts.sum())
     found = largest_within(
         lambda step: (estimate.error(step), step), budget, start, STEPS, tolerance=0.002, power=1.5
     )
@@ -72,9 +82,14 @@ def smallest(original: Original, budget: float, bound: float) -> Candidate:
     Both are in the tile's units, and either may be infinite.
     """
     assert original.range
-    blank = original.measure(Tile(original.gaps, original.range))
-    if blank[1].squared <= budget and blank[1].largest <= bound:
-        return blank
+    low, high = original.range.limits
+    # The range alone decodes to the value in it that is nearest to zero.
+    nearest = min(max(low, 0), high)
+    farthest = max(high - nearest, nearest - low)
+    if farthest <= bound and farthest**2 <= budget:
+        blank = original.measure(Tile(original.gaps, original.range))
+        if blank[1].squared <= budget and blank[1].largest <= bound:
+            return blank
     best = None
     for tile, errors in _candidates(original, budget, bound):
         if errors.squared <= budget and (best is None or len(tile.data) < len(best[0].data)):
@@ -90,7 +105,7 @@ def smallest(original: Original, budget: float, bound: float) -> Candidate:
 def _candidates(original: Original, budget: float, bound: float) -> Iterator[Candidate]:
     """Tiles with a Tucker form that keep ``bound``. They may exceed the ``budget``."""
     assert original.range
-    unit = math.ldexp(1, -original.range.exponent) if original.range.number.is_integer else 0
+    unit = original.range.spacing if original.range.number.is_integer else 0
     if original.observed * STEPS[0] ** 2 < budget < math.inf:
         found = _within_budget(original, budget, unit)
         if found and found[1].largest <= bound:
@@ -102,12 +117,9 @@ def _candidates(original: Original, budget: float, bound: float) -> Iterator[Can
     if budget < 0.05 * original.observed * unit**2:
         bound = 0
     if STEPS[0] < (half := _grid_step(original, bound) / 2) < math.inf:
-        tensor, plan = _planned(original, fixed_step(min(ABS[1] * half, STEPS[1])))
-        projection = _Projection.of(tensor, plan, plan.step)
-        for ratio in ABS:
-            yield _corrected(
-                original, projection.tile(original, min(ratio * half, STEPS[1])), bound
-            )
+        tensor, plan = _planned(original, fixed_step(min(_STEP_PER_BOUND * half, STEPS[1])))
+        tile = _Projection.of(tensor, plan, plan.step).tile(original, plan.step)
+        yield _corrected(original, tile, bound)
 
 
 def _within_budget(original: Original, budget: float, unit: float) -> Candidate | None:
@@ -120,12 +132,11 @@ def _within_budget(original: Original, budget: float, unit: float) -> Candidate 
         projection = _balanced(tensor, plan, target)
 
         def trial(goal: float, projection: _Projection = projection) -> tuple[float, Candidate]:
-            step = step_for_error(projection.estimate, goal)
-            tile, errors = original.measure(projection.tile(original, step))
+            tile, errors = original.measure(projection.tile_with_error(original, goal))
             return errors.squared, (tile, errors)
 
         limits = max(target / 100, 1.001 * projection.estimate.lost), 100 * target
-        found = largest_within(trial, budget, 0.992 * target, limits, tolerance=0.016, trials=6)
+        found = largest_within(trial, budget, 0.996 * target, limits, tolerance=0.025, trials=6)
         if found:
             return found
         target /= 2
@@ -160,9 +171,8 @@ def _grid_step(original: Original, bound: float) -> float:
     if number.is_integer:
         return math.ldexp(2 * math.floor(math.ldexp(min(bound, 2), exponent)) + 1, -exponent)
     bound = min(bound, 2) * 0.999 / math.sqrt(number.parts)
-    spacing = math.ldexp(number.spacing(original.range.peak), -exponent)
     # The entry itself is a number of the type, so rounding at most doubles the distance to it.
-    return max(2 * bound - spacing, bound)
+    return max(2 * bound - original.range.spacing, bound)
 
 
 def _corrected(original: Original, tile: Tile, bound: float) -> Candidate:
@@ -173,7 +183,7 @@ def _corrected(original: Original, tile: Tile, bound: float) -> Candidate:
     integers = np.rint((wanted - approximation) / step).astype(np.int64)
     assert original.range
     # Clipping to the range mends these for nothing.
-    low, high = original.range.to_units(np.array(original.range.ends))
+    low, high = original.range.limits
     integers[np.abs(wanted - approximation.clip(low, high)) < step / 2] = 0
     integers[original.gaps.mask] = 0
     grid = Grid(integers, step) if integers.any() else None

@@ -31,7 +31,7 @@ class Model:
     def array(self) -> np.ndarray:
         """The tensor, in float64 or complex128."""
         core = join_parts(dequantize(self.core, self.step, self.offsets))
-        return np.ascontiguousarray(expand(core, self.bases))
+        return expand(core, self.bases)
 
     def write(self, writer: Writer) -> None:
         writer.real(self.step)
@@ -62,7 +62,7 @@ class Model:
 
 def _layout(bases: Sequence[Basis], parts: int) -> tuple[list[int], list[int], int]:
     """The core's axes split in two, the order that puts frequencies first, and their number."""
-    axes = [(x, kind) for basis in bases for kind, x in enumerate((basis.kept, basis.blocks))]
+    axes = [(x, kind) for basis in bases for kind, x in ((1, basis.blocks), (0, basis.kept))]
     axes = [(size, kind) for size, kind in [*axes, (parts, 1)] if size > 1] or [(1, 1)]
     order = sorted(range(len(axes)), key=lambda axis: axes[axis][1])
     return [size for size, _ in axes], order, sum(kind == 0 for _, kind in axes)

@@ -11,7 +11,7 @@ from ._bases import join_parts, split_parts
 from ._exact import Exact
 from ._numbers import NumberType
 from ._quantize import energy, pieces
-from ._tile import Range, Tile, squeezed
+from ._tile import Range, Tile, arranged
 
 # Another machine's matrix products may round differently, by far less than this in a tile's units.
 DRIFT = 2.0**-44
@@ -37,7 +37,7 @@ class Original:
     def of(
         cls, values: np.ndarray, number: NumberType, fill_value: np.generic | None
     ) -> "Original":
-        values = np.ascontiguousarray(values, number.dtype).reshape(squeezed(values.shape))
+        values = np.ascontiguousarray(arranged(values), number.dtype)
         mask = ~np.isfinite(values)
         if fill_value is not None:
             mask |= values == fill_value
@@ -75,23 +75,15 @@ class Original:
         approximation = tile.approximation().reshape(-1, parts)
         wanted, mask = split_parts(self.tensor).reshape(-1, parts), self.gaps.mask.flatten()
         drift = DRIFT if tile.model else 0
-        # Integers that float64 cannot hold were themselves rounded.
-        slack = 2.0**-52 if extent.number.is_integer and extent.exponent > 53 else 0
         squared = largest = 0.0
         for piece in pieces(len(mask)):
-            low, high = (extent.from_units(approximation[piece] + x) for x in (-drift, drift))
-            # Since low <= high, this is the larger of the two distances.
-            errors = np.maximum(
-                extent.to_units(high) - wanted[piece], wanted[piece] - extent.to_units(low)
-            )
-            errors = errors[:, 0] + slack if parts == 1 else np.hypot(*errors.T) * (1 + 2.0**-50)
             exact = mask[piece]
+            errors = self._distances(approximation[piece], wanted[piece], drift, exact)
+            errors = errors[:, 0] if parts == 1 else np.hypot(*errors.T) * (1 + 2.0**-50)
             if bound < math.inf:
                 exact |= errors > bound
-            if self.fill_value is not None:
-                fill = split_parts(np.array([self.fill_value]))
-                exact |= ((low <= fill) & (fill <= high)).all(1)
-            errors[exact] = 0
+            if exact.any():
+                errors *= ~exact
             squared, largest = squared + energy(errors), max(largest, float(errors.max()))
         if np.count_nonzero(mask) > len(self.gaps.values):
             patched = Exact(mask.reshape(self.values.shape), self.values.ravel()[mask])
@@ -101,3 +93,22 @@ class Original:
                 else Tile(patched, extent, tile.model, tile.grid)
             )
         return tile, Errors(squared, largest)
+
+    def _distances(
+        self, approximation: np.ndarray, wanted: np.ndarray, drift: float, exact: np.ndarray
+    ) -> np.ndarray:
+        """A bound on the error of each part. Marks as ``exact`` what may become the fill value."""
+        extent = self.range
+        assert extent
+        if not extent.number.is_integer and self.fill_value is None:
+            errors = np.abs(approximation.clip(*extent.limits) - wanted)
+            if extent.spacing + drift < 1e-4 * errors.mean():  # then rounding hardly matters
+                return errors + (extent.spacing + drift)
+        low, high = (extent.from_units(approximation + shift) for shift in (-drift, drift))
+        if self.fill_value is not None:
+            fill = split_parts(np.array([self.fill_value]))
+            exact |= ((low <= fill) & (fill <= high)).all(1)
+        # Since low <= high, this is the larger of the two distances.
+        errors = np.maximum(extent.to_units(high) - wanted, wanted - extent.to_units(low))
+        # Integers that float64 cannot hold were themselves rounded.
+        return errors + 2.0**-52 if extent.number.is_integer and extent.exponent > 53 else errors

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,20 +14,22 @@ from ._bases import (
     Identity,
     Lapped,
     Learnt,
+    along,
     cosines,
-    fold,
     project,
     reflectors,
+    restored,
     split_parts,
-    unfold,
 )
-from ._quantize import PRICE, Estimate, cost, energy
+from ._quantize import PRICE, Estimate, cost
 
 _SAMPLE = 1 << 15
 # The step of a factor's entries, each weighted by the norm that it multiplies, over the core's.
 _FACTOR_STEP = 0.8
 # Bits for the description of a row that is kept.
 _ROW_BITS = 8
+# Down to this step, single precision is enough to plan in.
+_SINGLE_STEP = 2.0**-14
 
 # Gives the step that meets the goal.
 StepRule = Callable[[Estimate], float]
@@ -53,6 +57,17 @@ class _Factor(Dense):
         return Learnt.of(vectors, precision.astype(np.int64), self.smooth)
 
 
+class _Option(NamedTuple):
+    """A basis, its cost, and the part of that for the frequencies that it drops."""
+
+    total: float
+    basis: Basis | _Factor
+    dropped: float
+
+
+_total = attrgetter("total")
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     """A basis for each mode, and about the step that goes with them."""
@@ -76,20 +91,24 @@ def make_plan(tensor: np.ndarray, rule: StepRule) -> Plan:
     a second sweep is cheap, and it learns the factors again without the noise that was dropped.
     """
     fixed = starting_bases(tensor.shape)
-    core, lost = project(tensor, fixed), 0.0
     bases: list[Basis | _Factor] = [*fixed]
-    step = rule(Estimate.of([core]))
+    core = project(tensor.astype(np.complex64 if tensor.dtype.kind == "c" else np.float32), fixed)
+    if (step := rule(Estimate.of([core]))) < _SINGLE_STEP:
+        core = project(tensor, fixed)
+        step = rule(Estimate.of([core]))
+    lost = 0.0
     for _ in range(3):
         size, first_step = core.size, step
-        for mode in sorted(range(tensor.ndim), key=tensor.shape.__getitem__):
-            rows = bases[mode].inverse(unfold(core, mode))
-            bases[mode] = _cheapest(rows, step)
-            kept = bases[mode].forward(rows)
-            lost += max(energy(rows) - energy(kept), 0) if len(kept) < len(rows) else 0
-            core = fold(kept, mode, core.shape)
-            factors = [x.entries for x in bases if isinstance(x, _Factor)]
-            step = rule(Estimate.of([core, *factors], lost))
-        if not factors or (core.size > 0.75 * size and step < 1.3 * first_step):
+        for mode in range(tensor.ndim):
+            fibres = bases[mode].inverse(along(core, mode))
+            basis, dropped = _cheapest(fibres.swapaxes(0, 1).reshape(fibres.shape[1], -1), step)
+            if basis != bases[mode]:
+                bases[mode], core = basis, restored(basis.forward(fibres), mode, core.shape)
+                lost += dropped * PRICE * step**2
+                factors = [x.entries for x in bases if isinstance(x, _Factor)]
+                step = rule(Estimate.of([core, *factors], lost))
+        learnt = any(isinstance(x, _Factor) for x in bases)
+        if not learnt or (core.size > 0.6 * size and step < 1.3 * first_step):
             break
     return Plan(bases, step)
 
@@ -107,31 +126,29 @@ def _lapped(size: int, block: int) -> Lapped:
     return Lapped(size, block, block)
 
 
-def _cheapest(rows: np.ndarray, step: float) -> Basis | _Factor:
+def _cheapest(rows: np.ndarray, step: float) -> tuple[Basis | _Factor, float]:
+    """The best basis for the columns of ``rows``, and the cost of what it drops."""
     size, count = rows.shape
-    if size == 1:
-        return Identity(1)
-    norms = np.einsum("ij,ij->j", rows.conj(), rows).real
+    norms = np.einsum("ij,ij->j", rows.conj(), rows).real.astype(float)
     chosen, counts = _sample_columns(norms / step**2, size)
-    sample = rows.take(chosen, axis=1) / step
-    total, best = min(_fixed_options(sample, counts), key=lambda option: option[0])
-    if size > MAX_LENGTH:
-        return best
-    if size > 128 and count < 8 * size:
+    sample = np.multiply(rows[:, chosen], 1 / step, order="C")
+    best = min(_fixed_options(sample, counts), key=_total)
+    if not 1 < size <= MAX_LENGTH:
+        return best.basis, best.dropped
+    if size > 256 and size // 4 < count < 8 * size:
         # The eigenvectors would take longer than all else, so see first whether a few help.
         leading = _leading_vectors(rows, size // 8)
         coded, _, factors = _learnt_costs(leading, sample, counts, step)
-        rest = best.forward(sample - leading @ (leading.conj().T @ sample))
-        mixed = (coded + factors[0][0]).sum() + _row_costs(rest, counts)[0].sum()
-        if mixed > total and count > size // 4:
-            return best
+        rest = best.basis.forward((sample - leading @ (leading.conj().T @ sample))[None])[0]
+        if (coded + factors[0][0]).sum() + _row_costs(rest, counts)[0].sum() > best.total:
+            return best.basis, best.dropped
     coded, dropped, factors = _learnt_costs(_singular_vectors(rows), sample, counts, step)
-    options: list[tuple[float, Basis | _Factor]] = [(total, best)]
     for bits, factor in factors:
         total, rank = _cut(coded + bits, dropped)
         matrix, entries = factor.matrix[:, :rank].copy(), factor.entries[:, :rank]
-        options.append((total, _Factor(matrix, factor.weights[:rank], factor.smooth, entries)))
-    return min(options, key=lambda option: option[0])[1]
+        basis = _Factor(matrix, factor.weights[:rank], factor.smooth, entries)
+        best = min(best, _Option(total, basis, dropped[rank:].sum()), key=_total)
+    return best.basis, best.dropped
 
 
 def _sample_columns(norms: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -166,17 +183,19 @@ def _cut(coded: np.ndarray, dropped: np.ndarray) -> tuple[float, int]:
     return float(totals[best]), best + 1
 
 
-def _fixed_options(sample: np.ndarray, counts: np.ndarray) -> Iterator[tuple[float, Basis]]:
+def _fixed_options(sample: np.ndarray, counts: np.ndarray) -> Iterator[_Option]:
     size = len(sample)
     if size <= MAX_LENGTH:
-        yield float(_row_costs(sample, counts)[0].sum()), Identity(size)
+        yield _Option(float(_row_costs(sample, counts)[0].sum()), Identity(size), 0)
     for basis in dict.fromkeys(_lapped(size, x) for x in (4, 8, 16, 32, 64, 128)):
-        by_row = _row_costs(basis.forward(sample), counts)
-        total, kept = _cut(*(x.reshape(basis.kept, -1).sum(1) for x in by_row))
-        yield total, replace(basis, kept=kept)
+        by_row = _row_costs(basis.forward(sample[None])[0], counts)
+        coded, dropped = (x.reshape(-1, basis.kept).sum(0) for x in by_row)
+        total, kept = _cut(coded, dropped)
+        yield _Option(total, replace(basis, kept=kept), dropped[kept:].sum())
 
 
 def _singular_vectors(rows: np.ndarray) -> np.ndarray:
+    rows = rows.astype(np.result_type(rows, float), copy=False)
     if rows.shape[1] < len(rows):
         return np.linalg.svd(rows, full_matrices=False)[0]
     return np.linalg.eigh(rows @ rows.conj().T)[1][:, ::-1].copy()
@@ -184,8 +203,9 @@ def _singular_vectors(rows: np.ndarray) -> np.ndarray:
 
 def _leading_vectors(rows: np.ndarray, rank: int) -> np.ndarray:
     """About the leading singular vectors, by a randomised range finder."""
-    sketch = rows.conj().T @ np.random.default_rng(0).standard_normal((len(rows), rank))
+    sketch = np.random.default_rng(0).standard_normal((rows.shape[1], rank), np.float32)
     space = np.linalg.qr(rows @ sketch)[0]
+    space = np.linalg.qr(rows @ (rows.conj().T @ space))[0]
     return space @ _singular_vectors(space.conj().T @ rows)
 
 

@@ -28,24 +28,30 @@ def spread(count: int, most: int = len(_SPREAD)) -> np.ndarray:
     return np.arange(count) if count <= most else (_SPREAD[:most] * count).astype(np.intp)
 
 
-def quantize(values: np.ndarray, step: float) -> tuple[np.ndarray, tuple[int, int]]:
-    """The signed number of steps in each value, and the offsets for `dequantize`.
-
-    The offsets say how far the values that become 1, and those that become more, lie above it.
-    """
+def quantize(values: np.ndarray, step: float) -> np.ndarray:
+    """The signed number of steps in each value."""
     flat, integers = values.ravel(), np.empty(values.size, np.int64)
     for piece in pieces(len(flat)):
-        scaled = flat[piece] / step
-        integers[piece] = scaled + np.copysign(1 - ROUND_UP, scaled)
-    sample = spread(len(flat))
-    magnitudes = np.abs(integers[sample])
-    above = np.abs(flat[sample]) / step - magnitudes
-    # The four imagined members steady a class that the sample hardly met.
-    one, more = (
-        round(OFFSET_UNITS * (above[members].sum() + 0.2) / (members.sum() + 4))
-        for members in (magnitudes == 1, magnitudes > 1)
-    )
-    return integers.reshape(values.shape), (one, more)
+        scaled = flat[piece] * (1 / step)
+        scaled += np.copysign(1 - ROUND_UP, scaled)
+        integers[piece] = scaled
+    return integers.reshape(values.shape)
+
+
+def centroids(values: np.ndarray, step: float) -> tuple[tuple[int, int], float]:
+    """How far the values that become 1, and more, lie above that; and the squared error left."""
+    flat, error, totals, counts = values.ravel(), 0.0, np.zeros(2), np.zeros(2)
+    for piece in pieces(len(flat)):
+        above = np.abs(flat[piece]) * (1 / step)
+        rounded = np.floor(above + (1 - ROUND_UP))
+        above -= rounded
+        error += float(above @ above)
+        for at, members in enumerate((rounded == 1, rounded > 1)):
+            totals[at] += above @ members.astype(float)
+            counts[at] += np.count_nonzero(members)
+    one, more = np.rint(OFFSET_UNITS * totals / np.maximum(counts, 1)).astype(int).tolist()
+    offsets = np.array([one, more]) / OFFSET_UNITS
+    return (one, more), max(error - float(offsets @ (2 * totals - counts * offsets)), 0) * step**2
 
 
 def dequantize(integers: np.ndarray, step: float, offsets: tuple[int, int]) -> np.ndarray:
@@ -89,7 +95,7 @@ class Estimate:
     @classmethod
     def of(cls, arrays: Sequence[np.ndarray], lost: float = 0, most: int = 1 << 13) -> "Estimate":
         flats = [split_parts(array.ravel(order="K")).ravel() for array in arrays]
-        samples = [np.abs(flat[spread(len(flat), most)]) for flat in flats]
+        samples = [np.abs(flat[spread(len(flat), most)], dtype=float) for flat in flats]
         counts = [np.full(len(x), len(y) / len(x)) for x, y in zip(samples, flats, strict=True)]
         return cls(np.concatenate(samples), np.concatenate(counts), lost)
 

@@ -35,6 +35,17 @@ class Range:
     def exponent(self) -> int:
         return math.frexp(self.peak)[1]
 
+    @cached_property
+    def limits(self) -> tuple[float, float]:
+        """The ends in its units."""
+        low, high = self.to_units(np.array(self.ends)).tolist()
+        return low, high
+
+    @cached_property
+    def spacing(self) -> float:
+        """At least the distance between neighbouring numbers of the type, in its units."""
+        return math.ldexp(self.number.spacing(self.peak), -self.exponent)
+
     def to_units(self, parts: np.ndarray) -> np.ndarray:
         return times_power_of_two(parts, -self.exponent)
 
@@ -51,24 +62,18 @@ class Grid:
     step: float
 
     def write(self, writer: Writer) -> None:
-        values = self.integers.transpose(order := _grid_order(self.integers.shape)).copy()
+        """The last and longest mode serves as positions, so that there are few wavefronts."""
+        values, order = self.integers.copy(), self.integers.ndim - 1
         writer.real(self.step)
-        writer.numbers(difference(values, range(len(order) - 1)))
-        write_array(writer, values if values.shape[-1] > 1 else values[..., 0], len(order) - 2)
+        writer.numbers(difference(values, range(order)))
+        write_array(writer, values, order - 1)
 
     @classmethod
-    def read(cls, reader: Reader, shape: tuple[int, ...]) -> "Grid":
-        order, step = _grid_order(shape), reader.real()
-        axes = reader.number(0, 2 ** (len(shape) - 1) - 1, "a set of axes")
-        stored = tuple(shape[axis] for axis in order)
-        values = read_array(reader, stored if shape[-1] > 1 else stored[:-1], len(shape) - 2)
+    def read(cls, reader: Reader, shape: tuple[int, ...], parts: int) -> "Grid":
+        step, axes = reader.real(), reader.number(0, 2 ** len(shape) - 1, "a set of axes")
+        values = read_array(reader, (*shape, parts), len(shape) - 1)
         accumulate(values, axes)
-        return cls(values.reshape(stored).transpose(np.argsort(order)), step)
-
-
-def _grid_order(shape: tuple[int, ...]) -> list[int]:
-    """The longest mode serves as positions, so that there are few wavefronts."""
-    return [*sorted(range(len(shape) - 1), key=shape.__getitem__), len(shape) - 1]
+        return cls(values, step)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +123,7 @@ class Tile:
 
     @classmethod
     def read(cls, data: bytes, shape: tuple[int, ...], number: NumberType) -> "Tile":
-        """Undo `data`, for a shape that `squeezed` gave."""
+        """Undo `data`, for a shape that `arranged` gave."""
         reader = Reader(data)
         tile = cls(exact := Exact.read(reader, shape, number.dtype))
         if not exact.everywhere:
@@ -126,12 +131,13 @@ class Tile:
             require(-np.inf < float(low) <= float(high) < np.inf, "a range is empty or infinite")
             layers = reader.number(0, 3, "the set of layers")
             model = Model.read(reader, shape, number.parts) if layers & 1 else None
-            grid = Grid.read(reader, (*shape, number.parts)) if layers & 2 else None
+            grid = Grid.read(reader, shape, number.parts) if layers & 2 else None
             tile = cls(exact, Range(number, (low, high)), model, grid)
         reader.finish()
         return tile
 
 
-def squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape that a tile is coded in."""
-    return tuple(size for size in shape if size > 1) or (1,)
+def arranged(values: np.ndarray) -> np.ndarray:
+    """The view that a tile is coded in: no modes of length 1, and the others from short to long."""
+    values = np.atleast_1d(values.squeeze())
+    return values.transpose(np.argsort(values.shape, kind="stable"))
