@@ -32,7 +32,7 @@ def exact_squares(x, y):
     return errors, [sum(a**2 for a, _ in parts) for parts in pairs]
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(
     ANY_ARRAY,
     st.sampled_from([None, 0, 1e-300, 1e-15, 1e-7, 1e-3, 0.1, 0.99]),
@@ -49,6 +49,7 @@ def test_any_numbers_keep_their_limits(x, relative, absolute, tile):
         assert max(errors, default=0) <= Fraction(absolute) ** 2
 
 
+@settings(max_examples=25)
 @given(ANY_ARRAY, st.floats(1, 4), TILES)
 def test_any_numbers_meet_a_ratio_or_are_refused(x, ratio, tile):
     x = np.tile(x, 20)

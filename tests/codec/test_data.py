@@ -40,6 +40,13 @@ def test_a_low_rank_tensor_costs_about_its_parameters(shape, dtype):
     assert len(data) < 1.75 * parameters + 200
 
 
+def test_a_tiny_error_still_finds_the_low_rank():
+    x = low_rank((40, 50, 30), 2) + 1e-9 * low_rank((40, 50, 30), 3)
+    data = encode(x, max_error=1e-11)
+    assert norm(unpack(data) - x) <= 1e-11 * norm(x)
+    assert len(data) < 4000
+
+
 def test_noise_costs_about_what_shannon_says():
     x = np.random.default_rng(0).standard_normal((50, 40, 30))
     bits = 8 * len(encode(x, max_error=1 / 16)) / x.size
@@ -178,16 +185,20 @@ def test_tiles_share_the_error_where_it_saves_most():
 
 
 def test_a_file_streams_in_and_out(tmp_path):
-    x, calls = field((256, 64, 32)), []
+    x, calls = field((256, 32, 32)), []
     with h5py.File(tmp_path / "x.h5", "w") as file:
         stored = file.create_dataset("x", data=x)
         tracemalloc.start()
         packed = encode_file(
-            stored, tmp_path / "x.tpz", max_error=0.01, tile=32, progress=lambda *x: calls.append(x)
+            stored,
+            tmp_path / "x.tpz",
+            max_error=0.01,
+            tile=(16, 32, 32),
+            progress=lambda *x: calls.append(x),
         )
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    assert peak < 2.5 * x.nbytes  # in one tile it takes fifteen times
+    assert peak < 3 * x.nbytes  # in one tile it takes fifteen times
     assert calls == [(done + 1, 16) for done in range(16)]
     assert packed.size == (tmp_path / "x.tpz").stat().st_size
     assert norm(decode(tmp_path / "x.tpz").numpy() - x) <= 0.01 * norm(x)

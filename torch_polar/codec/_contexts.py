@@ -135,7 +135,10 @@ def _sweep(shape: tuple[int, ...], frequencies: int, spacing: int, visit: Visit)
     parents = np.min(neighbours, axis=0) if neighbours else place
     fronts = np.arange(length + sums[-1])
     bounds = np.searchsorted(sums, [fronts - length + 1, fronts, fronts + 1]).T.tolist()
-    label, state = labels_of(spacing), np.zeros((len(sums), math.prod(shape[frequencies:])), np.int32)
+    label, state = (
+        labels_of(spacing),
+        np.zeros((len(sums), math.prod(shape[frequencies:])), np.int32),
+    )
     for front, (start, new, stop) in enumerate(bounds):
         if new < stop:
             state[new:stop] = state.take(parents[new:stop], axis=0)

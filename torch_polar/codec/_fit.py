@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from ._bases import Basis, project, split_parts
+from ._bases import Basis, expand, join_parts, project, split_parts
 from ._fill import complete, interpolate
 from ._model import Model
 from ._original import Errors, Original
@@ -39,8 +39,11 @@ class _Projection:
     def of(cls, tensor: np.ndarray, plan: Plan, step: float) -> "_Projection":
         bases = plan.quantized(step)
         core = split_parts(project(tensor, bases))
-        whole = all(basis.kept == getattr(basis, "block", basis.size) for basis in bases)
-        lost = 0 if whole else max(energy(tensor) - energy(core), 0)
+        lost = 0.0
+        if any(basis.kept < getattr(basis, "block", basis.size) for basis in bases):
+            lost = energy(tensor) - (kept := energy(core))
+            if lost < 1e-10 * kept:  # the difference is mostly rounding
+                lost = energy(tensor - expand(join_parts(core), bases))
         return cls(bases, core, Estimate.of([core], lost, most=1 << 14))
 
     def tile(self, original: Original, step: float, offsets: tuple[int, int] | None = None) -> Tile:

@@ -142,7 +142,8 @@ def _cheapest(rows: np.ndarray, step: float) -> tuple[Basis | _Factor, float]:
         rest = best.basis.forward((sample - leading @ (leading.conj().T @ sample))[None])[0]
         if (coded + factors[0][0]).sum() + _row_costs(rest, counts)[0].sum() > best.total:
             return best.basis, best.dropped
-    coded, dropped, factors = _learnt_costs(_singular_vectors(rows), sample, counts, step)
+    vectors = _singular_vectors(rows, precise=step < 2.0**-22)
+    coded, dropped, factors = _learnt_costs(vectors, sample, counts, step)
     for bits, factor in factors:
         total, rank = _cut(coded + bits, dropped)
         matrix, entries = factor.matrix[:, :rank].copy(), factor.entries[:, :rank]
@@ -194,9 +195,12 @@ def _fixed_options(sample: np.ndarray, counts: np.ndarray) -> Iterator[_Option]:
         yield _Option(total, replace(basis, kept=kept), dropped[kept:].sum())
 
 
-def _singular_vectors(rows: np.ndarray) -> np.ndarray:
+def _singular_vectors(rows: np.ndarray, precise: bool = False) -> np.ndarray:
     rows = rows.astype(np.result_type(rows, float), copy=False)
-    if rows.shape[1] < len(rows):
+    # The Gram matrix is quicker, but it loses the singular values below 1e-8 of the largest.
+    if precise and rows.shape[1] > len(rows):
+        rows = np.linalg.qr(rows.T, mode="r").T
+    if precise or rows.shape[1] < len(rows):
         return np.linalg.svd(rows, full_matrices=False)[0]
     return np.linalg.eigh(rows @ rows.conj().T)[1][:, ::-1].copy()
 
