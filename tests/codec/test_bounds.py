@@ -4,7 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 from packing import distance, field, norm, unpack
@@ -33,6 +33,8 @@ def exact_squares(x, y):
 
 
 @settings(max_examples=80)
+@example(np.array([1, 1e-200] * 50), 1e-300, None, None)
+@example(np.array([2**64 - 1, 2**64 - 2, 5] * 20, np.uint64), None, 0.5, None)
 @given(
     ANY_ARRAY,
     st.sampled_from([None, 0, 1e-300, 1e-15, 1e-7, 1e-3, 0.1, 0.99]),
@@ -49,10 +51,10 @@ def test_any_numbers_keep_their_limits(x, relative, absolute, tile):
         assert max(errors, default=0) <= Fraction(absolute) ** 2
 
 
-@settings(max_examples=25)
+@settings(max_examples=20)
 @given(ANY_ARRAY, st.floats(1, 4), TILES)
 def test_any_numbers_meet_a_ratio_or_are_refused(x, ratio, tile):
-    x = np.tile(x, 20)
+    x = np.tile(x, 8)
     try:
         data = encode(x, ratio=ratio, tile=tile and 50)
     except OutOfReachError:

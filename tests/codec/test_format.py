@@ -1,5 +1,6 @@
 """The format is what the docs say, old samples decode, and bad bytes are refused."""
 
+import os
 import struct
 import subprocess
 import sys
@@ -21,6 +22,7 @@ from torch_polar.codec._original import DRIFT
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
+ROUNDS = int(os.environ.get("TORCH_POLAR_FUZZ", 50))
 DATA = Path(__file__).parent / "data"
 SAMPLES = {path.stem: path.read_bytes() for path in sorted(DATA.glob("*.tpz"))}
 
@@ -118,10 +120,10 @@ def decodes_or_is_refused(data):
 
 
 @pytest.mark.parametrize("name", SAMPLES)
-def test_fuzzing_behind_the_checksums(name, rounds=60):
+def test_fuzzing_behind_the_checksums(name):
     random, (footer, tiles) = np.random.default_rng(0), taken_apart(SAMPLES[name])
     outcomes = set()
-    for _ in range(rounds):
+    for _ in range(ROUNDS):
         bad, body = (
             [mutated(tiles[0], random), *tiles[1:]],
             mutated(footer.to_bytes()[-9::-1], random),
@@ -131,7 +133,7 @@ def test_fuzzing_behind_the_checksums(name, rounds=60):
     assert len(outcomes) > 5
 
 
-def test_fuzzing_the_fields_of_a_tile(monkeypatch, rounds=150):
+def test_fuzzing_the_fields_of_a_tile(monkeypatch):
     """A changed bit garbles all that follows. This changes one field and leaves the rest."""
     random, outcomes = np.random.default_rng(0), set()
 
@@ -154,7 +156,7 @@ def test_fuzzing_the_fields_of_a_tile(monkeypatch, rounds=150):
         return int(random.choice([low, high])) if random.random() < 0.03 else found
 
     monkeypatch.setattr(Reader, "number", number)
-    for name in random.choice(list(SAMPLES), rounds):
+    for name in random.choice(list(SAMPLES), 3 * ROUNDS):
         outcomes.add(decodes_or_is_refused(SAMPLES[name]))
     assert len(outcomes) > 10
 

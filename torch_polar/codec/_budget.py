@@ -11,12 +11,13 @@ import numpy as np
 
 from ._bases import project
 from ._fill import interpolate
-from ._fit import Candidate, most_accurate, smallest, step_for_bits, step_for_error
+from ._for_error import smallest
+from ._for_size import most_accurate
 from ._numbers import rescale
-from ._original import Errors, Original
+from ._original import Candidate, Errors, Original
 from ._plan import starting_bases
+from ._projection import step_for_bits, step_for_error
 from ._quantize import Estimate, energy
-from ._tile import Tile
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,10 @@ class Survey:
 
     @classmethod
     def of(cls, original: Original, goal: Goal, alone: bool) -> "Survey":
-        blank, extent = Tile(original.gaps, original.range), original.range
-        least = len(original.measure(blank)[0].data) if goal.ratio else 0
+        extent = original.range
+        least = len(original.measure(original.tile())[0].data) if goal.ratio else 0
         core = np.zeros(1)
-        if not extent or not extent.peak:
+        if not extent.peak:
             return cls(None, 0, len(original.gaps.values), least, Estimate.of([core]))
         if not alone and (goal.ratio or goal.max_error):
             filled = interpolate(original.tensor, original.gaps.mask)
@@ -93,7 +94,7 @@ class Budget:
             self.left: float = room - sum(survey.least for survey in surveys)
         else:
             # The margin covers the rounding of the sums, ours and the user's.
-            self.left = (goal.max_error or 0) ** 2 * self.energy * (1 - 1e-5)
+            self.left = (goal.max_error or 0) ** 2 * self.energy * (1 - 2e-4)
         shares = np.ones(len(surveys))
         if len(surveys) > 1 and self.left > 0:
             shares = self._shares(estimates)
@@ -116,7 +117,7 @@ class Budget:
     def pack(self, original: Original) -> bytes:
         """The stream of the next tile."""
         least, share = self.surveys[self.done].least, self.left * self.portions[self.done]
-        exponent = original.range.exponent if original.range else self.exponent
+        exponent = original.range.exponent
         to_shared = 2 * (exponent - self.exponent)
         tile, errors = self._fit(original, least + int(share), rescale(max(share, 0), -to_shared))
         squared = rescale(errors.squared, to_shared)
@@ -127,14 +128,14 @@ class Budget:
         return tile.data
 
     def _fit(self, original: Original, size: int, squared: float) -> Candidate:
-        if not original.range:
-            return Tile(original.gaps), Errors(0, 0)
+        if not original.range.peak:
+            return original.tile(), Errors(0, 0)
         if self.goal.ratio:
             return most_accurate(original, size)
         bound = math.inf
         if self.goal.max_abs_error is not None:
             bound = rescale(self.goal.max_abs_error, -original.range.exponent)
-        if self.goal.max_error == 0:
+        if self.goal.max_error is not None and self.goal.max_error < 1e-100:  # its square is lost
             bound = 0
         return smallest(original, math.inf if self.goal.max_error is None else squared, bound)
 

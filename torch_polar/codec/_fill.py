@@ -34,7 +34,7 @@ def complete(tensor: np.ndarray, gaps: np.ndarray, rule: StepRule) -> np.ndarray
         plan = make_plan(filled, fixed_step(last * _FALL**stage))
         for turn in range(_TURNS):
             core = project(filled, plan.bases)
-            core *= np.abs(core) > plan.step * _FALL ** (-(turn + 0.5) / _TURNS)
+            core = core * (np.abs(core) > plan.step * _FALL ** (-(turn + 0.5) / _TURNS))
             change = expand(core, plan.bases).take(places) - entries[places]
             entries[places] += _OVER_RELAXATION * change
     return filled

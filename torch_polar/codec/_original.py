@@ -9,9 +9,10 @@ import numpy as np
 
 from ._bases import join_parts, split_parts
 from ._exact import Exact
+from ._model import Model
 from ._numbers import NumberType
 from ._quantize import energy, pieces
-from ._tile import Range, Tile, arranged
+from ._tile import Grid, Range, Tile, arranged
 
 # Another machine's matrix products may round differently, by far less than this in a tile's units.
 DRIFT = 2.0**-44
@@ -24,13 +25,16 @@ class Errors(NamedTuple):
     largest: float
 
 
+Candidate = tuple[Tile, Errors]
+
+
 @dataclass(frozen=True, eq=False)
 class Original:
-    """The entries of a tile, its gaps, and the range of the rest if there is a rest."""
+    """The entries of a tile, its gaps, and the range of the rest."""
 
     values: np.ndarray
     gaps: Exact
-    range: Range | None
+    range: Range
     fill_value: np.generic | None
 
     @classmethod
@@ -43,8 +47,8 @@ class Original:
             mask |= values == fill_value
         gaps = Exact(mask, values[mask])
         parts = split_parts(values[~mask] if len(gaps.values) else values)
-        extent = Range(number, (parts.min(), parts.max())) if parts.size else None
-        return cls(values, gaps, extent, fill_value)
+        parts = parts if parts.size else np.zeros(1, parts.dtype)
+        return cls(values, gaps, Range(number, (parts.min(), parts.max())), fill_value)
 
     @property
     def observed(self) -> int:
@@ -54,17 +58,20 @@ class Original:
     @cached_property
     def tensor(self) -> np.ndarray:
         """In the range's units, as float64 or complex128, and zero in the gaps."""
-        assert self.range
         values = self.values
         if len(self.gaps.values):
             values = np.where(self.gaps.mask, values.dtype.type(0), values)
         return join_parts(self.range.to_units(split_parts(values)))
 
+    def tile(self, model: Model | None = None, grid: Grid | None = None) -> Tile:
+        """The packed tile with these layers."""
+        return Tile(self.gaps) if self.gaps.everywhere else Tile(self.gaps, self.range, model, grid)
+
     def verbatim(self) -> Tile:
         """The tile that loses nothing."""
         return Tile(Exact(np.ones(self.values.shape, bool), self.values.ravel()))
 
-    def measure(self, tile: Tile, bound: float = math.inf) -> tuple[Tile, Errors]:
+    def measure(self, tile: Tile, bound: float = math.inf) -> Candidate:
         """The errors of ``tile`` once decoded, on whichever machine is worst for each entry.
 
         Entries that would be off by more than ``bound``, or be taken for a gap, are made exact.
@@ -99,7 +106,6 @@ class Original:
     ) -> np.ndarray:
         """A bound on the error of each part. Marks as ``exact`` what may become the fill value."""
         extent = self.range
-        assert extent
         if not extent.number.is_integer and self.fill_value is None:
             errors = np.abs(approximation.clip(*extent.limits) - wanted)
             if extent.spacing + drift < 1e-4 * errors.mean():  # then rounding hardly matters

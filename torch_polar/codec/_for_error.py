@@ -1,0 +1,98 @@
+"""The smallest packed tile that meets an error.
+
+Estimates only steer. Whatever is returned was decoded and measured against the limits.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from ._grids import corrected, grid_step, plain_candidates
+from ._original import Candidate, Original
+from ._plan import Plan, fixed_step
+from ._projection import STEPS, Projection, filled_and_planned, step_for_error
+from ._search import largest_within
+
+# Under a bound on every entry, the core's step over that bound. The grid mends what is left.
+_STEP_PER_BOUND = 2.7
+
+
+def smallest(original: Original, budget: float, bound: float) -> Candidate:
+    """The smallest tile with a squared error within ``budget`` and no error beyond ``bound``.
+
+    Both are in the tile's units, and either may be infinite.
+    """
+    low, high = original.range.limits
+    # The range alone decodes to the value in it that is nearest to zero.
+    nearest = min(max(low, 0), high)
+    farthest = max(high - nearest, nearest - low)
+    if farthest <= bound and farthest**2 <= budget:
+        blank = original.measure(original.tile())
+        if blank[1].squared <= budget and blank[1].largest <= bound:
+            return blank
+    best = None
+    for tile, errors in _candidates(original, budget, bound):
+        if errors.squared <= budget and (best is None or len(tile.data) < len(best[0].data)):
+            best = tile, errors
+    size = len(best[0].data) if best else math.inf
+    for tile, errors in plain_candidates(original, budget, bound, size):
+        if errors.squared <= budget and len(tile.data) < size:
+            best, size = (tile, errors), len(tile.data)
+    assert best
+    return best
+
+
+def _candidates(original: Original, budget: float, bound: float) -> Iterator[Candidate]:
+    """Tiles with a Tucker form that keep ``bound``. They may exceed the ``budget``."""
+    unit = original.range.spacing if original.range.number.is_integer else 0
+    if original.observed * STEPS[0] ** 2 / 12 < budget < math.inf:
+        found = _within_budget(original, budget, unit)
+        if found and found[1].largest <= bound:
+            yield found
+            bound = math.inf
+        elif found:
+            yield corrected(original, found[0], bound)
+    # Once nearly every integer must be right, it may be cheaper to have them all right.
+    if budget < 0.05 * original.observed * unit**2:
+        bound = 0
+    if STEPS[0] < (half := grid_step(original, bound) / 2) < math.inf:
+        tensor, plan = filled_and_planned(
+            original, fixed_step(min(_STEP_PER_BOUND * half, STEPS[1]))
+        )
+        tile = Projection.of(tensor, plan, plan.step).tile(original, plan.step)
+        yield corrected(original, tile, bound)
+
+
+def _within_budget(original: Original, budget: float, unit: float) -> Candidate | None:
+    # Rounding to integers adds its own error, and the gaps' share of the error is free.
+    target = max(budget - original.observed * unit**2 / 12, budget / 2)
+    target *= (original.tensor.size / (original.tensor.size - len(original.gaps.values))) ** 0.5
+    for _ in range(4):
+        rule = partial(step_for_error, budget=target)
+        tensor, plan = filled_and_planned(original, rule)
+        projection = _balanced(tensor, plan, target)
+
+        def trial(goal: float, projection: Projection = projection) -> tuple[float, Candidate]:
+            tile, errors = original.measure(projection.tile_with_error(original, goal))
+            return errors.squared, (tile, errors)
+
+        limits = max(target / 100, 1.001 * projection.estimate.lost), 100 * target
+        found = largest_within(trial, budget, 0.996 * target, limits, tolerance=0.025, trials=6)
+        if found:
+            return found
+        target /= 2
+    return None
+
+
+def _balanced(tensor: np.ndarray, plan: Plan, target: float) -> Projection:
+    """Quantise the factors so that the core is left about the same step as theirs."""
+
+    def trial(step: float) -> tuple[float, Projection]:
+        projection = Projection.of(tensor, plan, step)
+        balanced = 0.8 < step_for_error(projection.estimate, target) / step < 1.25
+        return (target if balanced else projection.estimate.error(step)), projection
+
+    found = largest_within(trial, target, plan.step, STEPS, tolerance=0.05, power=1.5, trials=4)
+    return found or Projection.of(tensor, plan, max(plan.step / 8, STEPS[0]))
