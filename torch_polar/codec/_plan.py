@@ -199,7 +199,7 @@ def _singular_vectors(rows: np.ndarray, precise: bool = False) -> np.ndarray:
     rows = rows.astype(np.result_type(rows, float), copy=False)
     # The Gram matrix is quicker, but it loses the singular values below 1e-8 of the largest.
     if precise and rows.shape[1] > len(rows):
-        rows = np.linalg.qr(rows.T, mode="r").T
+        rows = np.transpose(np.linalg.qr(rows.T, mode="r"))
     if precise or rows.shape[1] < len(rows):
         return np.linalg.svd(rows, full_matrices=False)[0]
     return np.linalg.eigh(rows @ rows.conj().T)[1][:, ::-1].copy()
