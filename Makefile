@@ -70,8 +70,13 @@ FLAGS_avx512 := -mavx512f -mavx512dq -mfma
 sanitize: build/sanitize/ragged
 	$<
 
-build/sanitize/ragged: tests/native/ragged.cpp csrc/cpu/scratch.cpp $(TARGETS:%=build/sanitize/%.o)
+build/sanitize/ragged: tests/native/ragged.cpp csrc/cpu/scratch.cpp \
+  $(TARGETS:%=build/sanitize/%.o) $(TARGETS:%=build/sanitize/sparse/%.o)
 	$(CXX) $(SANITIZE) $^ -o $@
+
+build/sanitize/sparse/%.o: $(CSRC)
+	mkdir -p $(@D)
+	$(CXX) $(SANITIZE) $(FLAGS_$*) -DTP_TARGET=$* -c csrc/cpu/sparse.cpp -o $@
 
 build/sanitize/%.o: $(CSRC)
 	mkdir -p $(@D)

@@ -28,7 +28,7 @@ FLAGS += ["-Werror"] if STRICT else []
 # No -ffast-math: the kernel relies on NaN and on compensated sums.
 KERNEL_FLAGS = ["-fno-math-errno", "-ffp-contract=fast", "-fno-strict-aliasing", "-fno-wrapv"]
 
-OPERATORS = ["csrc/ops.cpp", "csrc/ops_solvers.cpp"]
+OPERATORS = ["csrc/ops.cpp", "csrc/ops_solvers.cpp", "csrc/ops_sparse.cpp"]
 TARGETS: dict[str, list[str]] = {"baseline": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
     TARGETS["avx2"] = ["-mavx2", "-mfma"]
@@ -106,7 +106,8 @@ class BuildKernels(build_ext):
         if sys.platform == "win32":
             raise RuntimeError("the kernel needs the vector types of GCC or Clang")
         jobs = [
-            ("csrc/cpu/kernel.cpp", target, [*KERNEL_FLAGS, f"-DTP_TARGET={target}", *flags])
+            (source, target, [*KERNEL_FLAGS, f"-DTP_TARGET={target}", *flags])
+            for source in ("csrc/cpu/kernel.cpp", "csrc/cpu/sparse.cpp")
             for target, flags in TARGETS.items()
         ]
         jobs.append(("csrc/cpu/scratch.cpp", "host", []))

@@ -59,6 +59,33 @@ bool exercise(const Kernel& kernel, Batch batch, int parts, bool deficient) {
          kernel.finite(batch, result.data());
 }
 
+// With every value, and every real part of the factors and the model, equal to one.
+template <class T>
+bool exercise_walk(const Variant& variant, Dtype dtype, int parts, int levels, int64_t rank) {
+  const int64_t rows = 5, entries = 9000, size = 11;
+  const auto ones = [&](int64_t count) {
+    std::vector<T> x(size_t(count * parts));
+    for (size_t i = 0; i < x.size(); i += size_t(parts)) x[i] = 1;
+    return x;
+  };
+  std::vector<int32_t> indices(entries);
+  for (int64_t e = 0; e < entries; ++e) indices[size_t(e)] = int32_t(e / 3 % size);
+  const std::vector<int64_t> starts{0, 0, 1, 4000, entries, entries};
+  const int64_t width = rank << (levels - 1);
+  const auto narrow = ones(size * 2), last = ones(size * rank), values = ones(entries);
+  auto model = ones(rows * width), sums = model, residuals = values;
+  std::vector<double> energies(rows);
+  Walk walk{dtype,         rows,         starts.data(), levels,  {},
+            values.data(), model.data(), sums.data(),   nullptr, energies.data()};
+  for (int l = 0; l < levels; ++l) walk.level[l] = {indices.data(), narrow.data(), size, 2};
+  walk.level[levels - 1] = {indices.data(), last.data(), size, rank};
+  bool ok = variant.walk(walk) && sums[size_t((2 * width - 1) * parts)] == T(1 - width);
+  walk.sums = nullptr, walk.residuals = residuals.data();
+  ok = ok && variant.walk(walk) && residuals[size_t((entries - 1) * parts)] == T(1 - width);
+  indices.back() = int32_t(size);
+  return ok && !variant.walk(walk);
+}
+
 }  // namespace
 }  // namespace torch_polar::cpu
 
@@ -87,6 +114,16 @@ int main() {
                     exercise<double>(*variant.kernel, {Dtype::kFloat64, 1, 163, 270}, 1, false);
     if (!ok) std::printf("%s: packed products\n", variant.name);
     ++(ok ? passed : failed);
+  }
+  for (const Variant& variant : supported_variants()) {
+    for (const int64_t rank : {1, 3, 7, 9, 15, 19, 31, 61, 67}) {
+      for (int kind = 0; kind < 4; ++kind) {
+        const auto run = kind % 2 ? exercise_walk<double> : exercise_walk<float>;
+        const bool ok = run(variant, Dtype(kind), 1 + kind / 2, 1 + int(rank % 3), rank);
+        if (!ok) std::printf("%s: sparse walk at rank %d\n", variant.name, int(rank));
+        ++(ok ? passed : failed);
+      }
+    }
   }
   std::printf("sanitized kernel: %d cases clean, %d wrong\n", passed, failed);
   return failed > 0;

@@ -20,11 +20,13 @@ from ._modes import (
 from ._norms import PIECE, all_finite, as_real, energy, fibre_energy, real_dot, squares
 from ._polar import polar, polar_factor
 from ._precision import at_least_single, doubled, plain_arithmetic
+from ._sparse import Rows, grouped, observed, walk
 from ._tangent import measure, tangent, to_host
 
 __all__ = [
     "DTYPES",
     "PIECE",
+    "Rows",
     "all_finite",
     "as_real",
     "at_least_single",
@@ -33,6 +35,7 @@ __all__ = [
     "factor",
     "fibre_energy",
     "gram",
+    "grouped",
     "is_small",
     "kernel_info",
     "khatri_rao",
@@ -40,6 +43,7 @@ __all__ = [
     "memory_order",
     "mode_product",
     "mode_products",
+    "observed",
     "on_kernel",
     "outer_square",
     "plain_arithmetic",
@@ -52,4 +56,5 @@ __all__ = [
     "tangent",
     "to_host",
     "unfold",
+    "walk",
 ]
