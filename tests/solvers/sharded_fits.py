@@ -49,6 +49,37 @@ def check_fits(low_rank, shared, mine):
     assert tp.joint_diagonalize(x[mine], 2, **shared).report.converged
 
 
+def check_entries(low_rank, shared, second, mine):
+    x, mask = low_rank((9, 8, 7), (2, 2, 2), 0.05, torch.complex128), torch.rand(9, 8, 7) < 0.7
+    indices, values = mask.nonzero().mT, x[mask]
+    # The second process holds half of the first's last entries, which must add up.
+    part = slice(100, None) if second else slice(130)
+    halved = torch.cat([values[:100], values[100:130] / 2, values[130:]])
+    ours, whole = (
+        torch.sparse_coo_tensor(*pair, x.shape, check_invariants=True)
+        for pair in ((indices[:, part], halved[part]), (indices, values))
+    )
+    assert_same(tp.tucker(ours, 2, **shared), tp.tucker(whole, 2, gtol=1e-10))
+    assert_same(tp.rank_one(ours, starts=1, **shared), tp.rank_one(whole))
+
+    group, options = shared["group"], {"max_error": 0.08, "tol": 1e-12}
+    alone = tp.tucker(x, mask=mask, **options)
+    for fit in (
+        tp.tucker(ours, mask="stored", group=group, **options),
+        tp.tucker(x[mine], mask=mask[mine], group=group, **options),
+    ):
+        assert_same(fit, alone)
+        assert fit.held_out_error == pytest.approx(alone.held_out_error, rel=1e-2)
+    options = {"rank": 2, "modes": (1, 2), "tol": 1e-13}
+    fit = tp.tucker(x[mine], mask=mask[mine], group=group, **options)
+    assert_same(fit, tp.tucker(x, mask=mask, **options), mine)
+
+    nothing = torch.sparse_coo_tensor(indices[:, :0], values[:0], x.shape, check_invariants=True)
+    assert_same(
+        tp.tucker(nothing if second else whole, 2, **shared), tp.tucker(whole, 2, gtol=1e-10)
+    )
+
+
 def check_failures(shared, second):
     x = torch.randn(5, 6, 7)
     for tensor, options, message in [
@@ -78,6 +109,7 @@ if __name__ == "__main__":
     second = dist.get_rank() == 1
     shared = {"group": dist.group.WORLD, "gtol": 1e-10}
     check_fits(low_rank, shared, slice(6, None) if second else slice(6))
+    check_entries(low_rank, shared, second, slice(6, None) if second else slice(6))
     check_failures(shared, second)
     dist.destroy_process_group()
     print("all equal")

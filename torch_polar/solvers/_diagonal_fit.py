@@ -17,9 +17,10 @@ from ._hosvd import sketched_hosvd
 from ._ranks import check_max_error, check_rank, lowest_rank
 from ._request import Request
 from ._results import CPFit, rank_one_sum
+from ._spectral import sparse_factor
 from ._starts import with_random_starts
 from ._symmetry import check_structure
-from .data import Data, as_weights, total
+from .data import Data, Slabs, Sparse, as_weights, total
 from .engine import Factors, gaussian, nudged, solve
 from .objectives import Diagonal
 
@@ -49,10 +50,13 @@ def fit_diagonal(
     team.require_equal(
         "rank, structure and use of weights", (rank, max_error, structure, alpha is None)
     )
-    plain = Data.of(request.slabs())
+    plain = request.data()
     # Slabs of one tensor cannot be compared with their mirror images, so none is assumed.
     promised = structure if joint or plain.tensor.is_whole else "general"
-    check_structure(plain.tensor, promised, joint)
+    if isinstance(plain, Data):
+        check_structure(plain.tensor, promised, joint)
+    elif structure == "symmetric":
+        plain.check_symmetric()
     data = plain if alpha is None else request.weighted(request.slabs(), alpha)
 
     def at_rank(rank: int) -> CPFit:
@@ -72,7 +76,7 @@ def fit_diagonal(
         diagonals = reference.diagonals(state.factors)
         strength = team.first((team.sum if joint else torch.clone)(squares(diagonals).sum(1)))
         residual = data.energy - to_host(strength.double().sum(1))
-        if data.cancels(residual):
+        if data.cancels(residual, diagonals.dtype):
             residual = _residual(reference, diagonals, state.factors, joint)
         if alpha is not None:
             diagonals = replace(reference, data=plain).diagonals(state.factors)
@@ -84,7 +88,7 @@ def fit_diagonal(
         if hermitian:
             factors[1] = factors[1].conj().resolve_conj()
             diagonals = diagonals if structure == "normal" else diagonals.real.to(diagonals.dtype)
-        errors = np.sqrt(residual / np.where(data.energy > 0, data.energy, 1))
+        errors = data.errors(residual)
         fit = CPFit(
             weights=plain.unscaled(diagonals).reshape(*request.batch, *[-1][:joint], rank),
             factors=request.present(factors),
@@ -108,6 +112,7 @@ def _hermitian_parts(objective: Diagonal, normal: bool, centred: bool) -> Diagon
     would swamp the gradient and the rounding, so a ``centred`` problem goes without.
     """
     data, (_, count, size, _) = objective.data, objective.data.tensor.shape
+    assert isinstance(data, Data)
 
     def parts(_: slice, x: Tensor) -> Tensor:
         x = torch.stack([x + x.mH, (x.mH - x) * 1j], 2) if normal else (x + x.mH).unsqueeze(2)
@@ -139,7 +144,10 @@ def _starter(
             first = None
     if first is None:
         ranks = {tie[0]: rank for tie in objective.axes}
-        first = [x for x, _ in sketched_hosvd(tensor, ranks, generator, spare=False)]
+        if isinstance(tensor, Slabs):
+            first = [x for x, _ in sketched_hosvd(tensor, ranks, generator, spare=False)]
+        else:
+            first = [sparse_factor(tensor.entries, a, rank, generator) for a in ranks]
         # Exact singular vectors are often a saddle, and real ones never turn complex.
         first = [nudged(x, 0.01, generator) for x in first] if auto else first
     starts = with_random_starts(first, options.starts or _STARTS_WHEN_SMALL**small, generator)
@@ -154,6 +162,7 @@ def _from_combinations(
     That is exact if the matrices commute (He and Kressner).
     """
     tensor, team = objective.data.tensor, objective.team
+    assert isinstance(tensor, Slabs)
     like = torch.empty(0, dtype=tensor.dtype.to_real(), device=tensor.device)
     mix = gaussian((3, *tensor.shape[1:-2]), like, generator).to(tensor.dtype)
     mixed = team.sum(
@@ -175,8 +184,14 @@ def _residual(objective: Diagonal, diagonals: Tensor, factors: Factors, joint: b
     if objective.structure == "hermitian":
         by_axis[3] = by_axis[3].conj()
 
+    data = objective.data
+    if isinstance(data, Sparse):
+        core = diagonals.new_zeros(1, *[diagonals.shape[2]] * len(by_axis))
+        core[0][(torch.arange(diagonals.shape[2]),) * len(by_axis)] = diagonals[0, 0]
+        return data.squared_error(by_axis, core)
+
     def rebuild(span: slice) -> Tensor:
-        weights, parts = objective.data.model_at(span, diagonals, by_axis)
+        weights, parts = data.model_at(span, diagonals, by_axis)
         return rank_one_sum(weights if joint else weights[:, 0], [parts[a] for a in sorted(parts)])
 
-    return objective.data.residual(rebuild)
+    return data.residual(rebuild)

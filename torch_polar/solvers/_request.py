@@ -10,7 +10,18 @@ from torch import Tensor
 from .._coordinates import Coordinates, coordinates_of
 from ._checks import InputError, check_count, is_integer
 from ._starts import checked_start
-from .data import Data, Partition, Slabs, Source, Team, as_modes, stacked
+from .data import (
+    Data,
+    Partition,
+    Slabs,
+    Source,
+    Sparse,
+    SparseSource,
+    Team,
+    as_modes,
+    is_sparse,
+    stacked,
+)
 from .engine import Factors, Objective, Options, Problem
 
 
@@ -27,7 +38,7 @@ class Request:
 
     options: Options
     team: Team
-    source: Source
+    source: Source | SparseSource
     partition: Partition
     modes: tuple[int, ...]
     groups: list[tuple[int, ...]]
@@ -56,7 +67,11 @@ class Request:
             check_count("batch_dims", batch_dims, 0)
             first = batch_dims + joint
             array = stacked(tensor) if joint else tensor
-            source = Source(array, "the stack of tensors" if joint else "tensor", first + 2)
+            source: Source | SparseSource
+            if not joint and is_sparse(array):
+                source = SparseSource.of(array, batch_dims, **storage)
+            else:
+                source = Source(array, "the stack of tensors" if joint else "tensor", first + 2)
             order, shape = len(source.shape), source.shape
             modes = as_modes(range(first, order) if modes is None else modes, order, "modes", names)
             if not modes or min(modes) < first:
@@ -67,9 +82,13 @@ class Request:
                 and (cut := as_modes([shard_mode], order, "shard_mode")[0]) < batch_dims
             ):
                 raise InputError("shard_mode", "is a batch axis", "fit that share without a group")
-            partition = Partition.of(source, batch_dims, cut, **storage)
+            if isinstance(source, SparseSource):
+                partition = source.partition(modes)
+            else:
+                partition = Partition.of(source, batch_dims, cut, **storage)
             groups = _groups([modes] if tied is True else tied, modes, order, names)
-        partition = partition.joined(team)
+        team.require_equal("kind of tensor", type(source).__name__)
+        partition = partition.joined(team) if isinstance(source, Source) else partition
         team.require_equal("modes, conjugate and options", (groups, conjugate, options.summary()))
         if any(len({partition.shape[mode] for mode in tie}) > 1 for tie in groups):
             raise ValueError(f"modes that share a factor must have equal sizes, got shape {shape}")
@@ -85,7 +104,14 @@ class Request:
         """The groups as axes of the slabs, whose axis 0 is the batch."""
         return [tuple(mode + 1 - len(self.batch) for mode in tie) for tie in self.groups]
 
+    def data(self) -> Data | Sparse:
+        """The tensor, with nothing missing."""
+        if isinstance(self.source, SparseSource):
+            return Sparse(self.source.entries(self.team))
+        return Data.of(self.slabs())
+
     def slabs(self) -> Slabs:
+        assert isinstance(self.source, Source)
         return self.partition.cut(self.source, self.team)
 
     def weighted(self, plain: Slabs, weights: Tensor) -> Data:

@@ -9,7 +9,10 @@ import torch
 from torch import Tensor
 
 from .._coordinates import Coordinates, coordinates_of
+from .._memory import available_memory
+from .._text import size_text
 from ..linalg import khatri_rao, mode_products, plain_arithmetic
+from ._at import checked_indices, cp_entries, tucker_entries
 from ._checks import InputError, is_integer
 from ._diagnose import Diagnosis
 from .data import as_floating
@@ -77,6 +80,25 @@ class _Fit(Solution):
         """The factors that rebuild the tensor."""
         return self.factors if self.conjugate else [factor.conj() for factor in self.factors]
 
+    def _entries(self, indices: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    @plain_arithmetic()
+    def at(self, indices: Any) -> Tensor:
+        """Chosen entries of the fitted tensor, which are all that is computed.
+
+        Args:
+            indices: Integers of shape (modes, count), as in a sparse COO tensor. Any shape after
+                the first axis is that of the result, and negative indices count from the end.
+
+        Example:
+            >>> from torch_polar import tucker
+            >>> tucker(torch.ones(4, 5, 6), 1).at([[0, 3], [1, 4], [2, 5]]).round().tolist()
+            [1.0, 1.0]
+        """
+        indices = checked_indices(indices, self.shape).to(self.factors[0].device)
+        return self._entries(indices.reshape(len(indices), -1)).view(indices.shape[1:])
+
     def _new_data(self, x: Any, modes: Sequence[int]) -> tuple[Tensor, list[Tensor], list[int]]:
         """``x`` with one batch axis, the Uᴴ to match, and their axes. Modes count from the end."""
         names, order, batch = coordinates_of(x), len(self.shape), self.factors[0].shape[:-2]
@@ -119,12 +141,14 @@ class TuckerFit(_Fit):
         modes: The axes of the core that have a factor.
         relative_error: ‖A − fit‖ / ‖A‖, over the observed entries.
         errors: The same for each item of a batch, or None.
+        held_out_error: The same on observed entries that a fit of this rank had not seen, or None.
         conjugate: If False, the core is A contracted with Uᵀ, and Ū rebuilds it.
         coordinates: The names, labels and units of the modes, if the input had them.
     """
 
     core: Tensor
     modes: tuple[int, ...]
+    held_out_error: float | None = None
 
     @property
     def rank(self) -> tuple[int, ...]:
@@ -144,6 +168,9 @@ class TuckerFit(_Fit):
 
     def _pair(self) -> tuple[Tensor, list[Tensor]]:
         return self.core, self.factors
+
+    def _entries(self, indices: Tensor) -> Tensor:
+        return tucker_entries(self.core, dict(zip(self.modes, self._bases(), strict=True)), indices)
 
     @plain_arithmetic()
     def transform(self, x: Any) -> Tensor:
@@ -174,10 +201,23 @@ class TuckerFit(_Fit):
             matrices[mode - dims + 1] = rows.reshape(batch.numel(), *rows.shape[-2:])
         shape = [len(range(size)[part]) for size, part in zip(self.shape, parts, strict=True)]
         kept = [size for size, part in zip(shape, parts, strict=True) if part.step is not None]
+        _require_room(shape, core, "give to_tensor an index, or use fit.at(indices)")
         if 0 in shape:
             return core.new_empty(kept)
         result = mode_products(core.reshape(batch.numel(), *core.shape[dims:]), matrices)
         return result.reshape(kept).contiguous()
+
+
+def _require_room(shape: Sequence[int], like: Tensor, remedy: str) -> None:
+    needed = math.prod(shape) * like.element_size()
+    if needed < 1 << 26:  # asking the system costs more than a small tensor does
+        return
+    left = torch.cuda.mem_get_info(like.device)[1] if like.is_cuda else available_memory()
+    if needed > left:
+        raise MemoryError(
+            f"a tensor of shape {tuple(shape)} needs {size_text(needed)} of memory, and "
+            f"{size_text(left)} is available; {remedy}"
+        )
 
 
 def _as_slices(index: Any, shape: tuple[int, ...]) -> list[slice]:
@@ -235,6 +275,9 @@ class CPFit(_Fit):
     def _pair(self) -> tuple[Tensor, list[Tensor]]:
         return self.weights, self.factors
 
+    def _entries(self, indices: Tensor) -> Tensor:
+        return cp_entries(self.weights, self._bases(), indices)
+
     @plain_arithmetic()
     def transform(self, x: Any) -> Tensor:
         """The weights of new data in these factors: of one tensor, or of a stack along axis 0."""
@@ -248,6 +291,7 @@ class CPFit(_Fit):
     @plain_arithmetic()
     def to_tensor(self) -> Tensor:
         """The fitted tensor."""
+        _require_room(self.shape, self.weights, "use fit.at(indices)")
         return rank_one_sum(self.weights, self._bases())
 
 

@@ -8,13 +8,23 @@ import numpy as np
 import torch
 from typing_extensions import Unpack
 
-from .._coordinates import coordinates_of, is_data_array, nan_marks_gaps
+from .._coordinates import coordinates_of, nan_marks_gaps
 from ..linalg import plain_arithmetic
-from ._checks import check_choice
+from ._checks import InputError, check_choice, is_size
 from ._request import Request
 from ._results import TuckerFit
 from ._tucker_fit import fit_tucker
-from .data import Data, Source, as_modes, as_weights
+from .data import (
+    Data,
+    Observed,
+    Sparse,
+    SparseSource,
+    as_modes,
+    as_weights,
+    dense_data,
+    mask_source,
+    unmasked,
+)
 from .engine import Shared
 
 
@@ -27,6 +37,7 @@ def tucker(
     modes: Sequence[int | str] | None = None,
     tied: Sequence[Any] = (),
     mask: Any = None,
+    holdout: float | None = None,
     method: str = "lmpd",
     fixed: Sequence[int] = (),
     batch_dims: int = 0,
@@ -43,13 +54,17 @@ def tucker(
         tensor: A tensor or NumPy array of order 2 or more, real or complex. A NumPy memmap, an
             HDF5 dataset or a like object with ``shape``, ``dtype`` and slicing is read in slabs.
             Of an xarray ``DataArray``, NaN entries are missing, and modes may be given by name.
+            Masked arrays and the sparse tensors of torch, SciPy and pyttb are taken as they are.
         rank: One int for each of ``modes``, one int for all, or a float: the share of the
             tensor's entries that core and factors may hold, as in tensorly. A dictionary
             gives the modes to compress with their ranks.
         max_error: In place of ``rank``: choose small ranks with at most this relative error.
         modes: The modes to compress; all by default, or those of a fit given as ``init``.
         tied: Modes that share one factor, such as ``(0, 1)``, or a list of such groups.
-        mask: True or 1 where an entry is observed. The other entries are never used.
+        mask: True or 1 where an entry is observed; it may broadcast. The other entries are never
+            used. For a sparse tensor, ``"stored"`` makes them missing, where else they are zeros.
+        holdout: The share of the observed entries on which to measure ``held_out_error``. With
+            missing entries, ``max_error`` holds out about 0.1 unless this says otherwise.
         method: ``"lmpd"`` takes polar steps; ``"hooi"`` takes an SVD for each block.
         fixed: Modes whose factor stays as ``init`` gives it.
         batch_dims: So many leading axes index separate tensors, which are fitted together.
@@ -67,7 +82,7 @@ def tucker(
         >>> tuple(core.shape), fit.relative_error < 1e-5
         ((2, 2, 2), True)
     """
-    init = shared.get("init")
+    init, (tensor, known) = shared.get("init"), unmasked(tensor)
     if modes is None and isinstance(rank, Mapping):
         modes = list(rank)
     elif modes is None and isinstance(init, TuckerFit) and len(init.shape) == len(np.shape(tensor)):
@@ -81,18 +96,35 @@ def tucker(
         if method == "hooi" and (request.options.shift != "auto" or tied):
             raise ValueError("HOOI has no shift and no tied modes; use method='lmpd'")
         fixed = as_modes(fixed, len(shape), "fixed", coordinates_of(tensor))
-        if is_data_array(mask) and is_data_array(tensor):
-            mask = mask.broadcast_like(tensor).transpose(*tensor.dims)
-        observed = None if mask is None else Source(mask, "mask", 0)
-        if observed is not None and observed.shape != shape:
-            raise ValueError(f"mask has shape {observed.shape}, but the tensor {shape}")
-    team.require_equal("use of a mask", (mask is None, nan_marks_gaps(tensor)))
+        if holdout is not None and not (is_size(holdout) and 0 < holdout < 1):
+            raise InputError("holdout", f"must lie in (0, 1), got {holdout!r}", "for 10% use 0.1")
+        source, gaps = request.source, nan_marks_gaps(tensor)
+        if isinstance(source, SparseSource):
+            masks, gaps = [], _stored_only(mask, holdout) or gaps
+        else:
+            masks = [mask_source(x, tensor, shape) for x in (known, mask) if x is not None]
+    team.require_equal("use of a mask and holdout", (len(masks), gaps, holdout))
 
-    def read() -> Data:
-        known = observed and request.partition.cut(observed, team, torch.bool)
-        return Data.of(request.slabs(), known, nan_marks_gaps(tensor))
+    def read() -> Data | Sparse | Observed:
+        if isinstance(source, SparseSource):
+            return source.entries(team) if gaps else request.data()
+        seen = [request.partition.cut(x, team, torch.bool) for x in masks]
+        return dense_data(request.slabs(), seen, gaps, holdout is not None)
 
-    return fit_tucker(request, read, rank, max_error, fixed, hooi=method == "hooi")
+    return fit_tucker(request, read, rank, max_error, fixed, method == "hooi", holdout=holdout)
+
+
+def _stored_only(mask: Any, holdout: float | None) -> bool:
+    """Whether the entries that a sparse tensor does not store are missing."""
+    if mask is not None and not (isinstance(mask, str) and mask == "stored"):
+        raise InputError(
+            "mask",
+            "of a sparse tensor must be 'stored' or None",
+            "store the known entries, zeros too, and pass mask='stored'",
+        )
+    if mask is None and holdout is not None:
+        raise InputError("holdout", "needs missing entries in a sparse tensor", "add mask='stored'")
+    return mask is not None
 
 
 @plain_arithmetic()

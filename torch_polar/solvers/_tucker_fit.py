@@ -1,34 +1,39 @@
 """The course of a Tucker fit: ranks, start, sweeps, result."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 
 from ..linalg import energy, to_host
 from ._canonical import all_orthogonal
 from ._checks import InputError
+from ._completion_fit import fit_completion
 from ._diagnose import diagnoser
 from ._hosvd import hosvd_within, sketched_hosvd, truncation_order
+from ._rank_search import Interrupted, Ranks, RankSearch, Trial, core_size, trial_of
 from ._ranks import check_max_error, tucker_ranks
 from ._request import Request
 from ._results import TuckerFit
+from ._spectral import sparse_factor
 from ._starts import given_factors, with_random_starts
-from .data import Data, Slabs, Team
-from .engine import Factors, StopReason, solve
+from ._tucker_result import tucker_result
+from .data import Data, Model, Observed, Slabs, Sparse, Team
+from .engine import Factors, Report, StopReason, solve
 from .objectives import Compression
 
 
 def fit_tucker(
     request: Request,
-    read: Callable[[], Data],
+    read: Callable[[], Data | Sparse | Observed],
     rank: Any,
     max_error: float | None,
     fixed: Sequence[int] = (),
     hooi: bool = False,
     unweighted: Slabs | None = None,
+    holdout: float | None = None,
 ) -> TuckerFit:
     """``read`` is called once the ranks and the start are known to be sound."""
     modes, init, dtype = request.modes, request.options.init, request.partition.dtype
@@ -53,14 +58,19 @@ def fit_tucker(
     request.team.require_equal("rank, max_error and method", (ranks, max_error, held, hooi))
     data = read()
     free = [index for index in range(len(request.groups)) if index not in held]
+    if isinstance(data, Observed):
+        return fit_completion(request, data, ranks, start, free, hooi, max_error, holdout)
     objective = Compression(data, request.axes, free, hooi)
     if max_error is None:
         return _fit_at(request, objective, ranks, start, unweighted)
 
+    if isinstance(data, Sparse):
+        return _sparse_within(request, objective, data, max_error)
+
     # The margin covers rounding, which could else put the error a hair above the target.
     target = max_error - 8 * torch.finfo(dtype).eps
     while True:
-        start = hosvd_within(data.filled(), [tie[0] for tie in request.axes], data.energy, target)
+        start = hosvd_within(data.tensor, [tie[0] for tie in request.axes], data.energy, target)
         fit = _fit_at(request, objective, [x.shape[2] for x in start], start, unweighted)
         if fit.worst_error <= max_error or fit.report.reason is StopReason.CALLBACK:
             return fit
@@ -82,21 +92,23 @@ def _fit_at(
 ) -> TuckerFit:
     options, data, axes, free = request.options, whole.data, whole.axes, whole.order
     tensor, leading = data.tensor, [tie[0] for tie in axes]
-    cheapest = truncation_order(tensor, dict(zip(leading, ranks, strict=True)))
+    by_axis = dict(zip(leading, ranks, strict=True))
+    cheapest = truncation_order(tensor, by_axis) if isinstance(tensor, Slabs) else leading
     narrow = [i for i in map(leading.index, cheapest) if ranks[i] < tensor.shape[leading[i]]]
     objective = whole
     if options.shift == "auto" and not whole.hooi:
         # Any order climbs. This one begins on the contractions that the start leaves behind.
         objective = replace(whole, order=[i for i in narrow[::-1] if i in free] or free[:1])
-    if data.mask is not None and (options.starts or 1) > 1:
-        raise InputError("starts", "must be 1 with a mask", "fit again with other seeds")
 
     def start() -> tuple[Factors, Any]:
         generator, factors = options.generator(stream=2), dict(enumerate(given or ()))
-        cache = {frozenset[int](): data.filled()}
-        if given is None:
+        cache = {frozenset[int](): tensor}
+        if given is None and isinstance(data, Sparse):
+            for i in narrow:
+                factors[i] = sparse_factor(data.entries, leading[i], ranks[i], generator)
+        elif given is None and isinstance(tensor, Slabs):
             wanted = {leading[index]: ranks[index] for index in narrow}
-            steps = sketched_hosvd(cache[frozenset()], wanted, generator)
+            steps = sketched_hosvd(tensor, wanted, generator)
             for index, (factor, part) in zip(narrow, steps, strict=True):
                 factors[index] = factor
                 if len(axes) == len(request.modes) and (options.starts or 1) == 1:
@@ -105,7 +117,7 @@ def _fit_at(
             identity = torch.eye(ranks[index], dtype=tensor.dtype, device=tensor.device)
             factors[index] = identity.expand(tensor.shape[0], -1, -1)
         still = [index for index in factors if index not in objective.order]
-        first = [factors[index] for index in range(len(axes))]
+        first: Factors = [factors[index] for index in range(len(axes))]
         first = with_random_starts(first, options.starts or 1, generator, still)
         return [request.team.first(x) for x in first], cache
 
@@ -114,24 +126,43 @@ def _fit_at(
     holders = Team() if any(tensor.axis in tie for tie in axes) else request.team
     if objective.resolves(residual):  # so it is ‖A‖² − f, which the core gives more exactly
         residual = data.energy - to_host(holders.sum(energy(core)))
-    if data.mask is not None or (objective.resolves(state.now.loss) and data.cancels(residual)):
-        residual = data.residual(data.tucker(core, objective.by_axis(state.factors)))
+        if data.cancels(residual, tensor.dtype):
+            residual = data.squared_error(objective.by_axis(state.factors), core)
     core, factors = all_orthogonal(core, state.factors, axes, free, holders)
     if unweighted is None:
         core = data.unscaled(core)
     else:
         core = objective.core(factors, {frozenset(): unweighted}).contiguous()
-    errors = np.sqrt(residual / np.where(data.energy > 0, data.energy, 1))
-    fit = TuckerFit(
-        core=core.view(*request.batch, *core.shape[1:]),
-        factors=request.present(request.per_mode(factors)),
-        modes=request.modes,
-        relative_error=float(data.relative(residual)),
-        errors=torch.from_numpy(errors).view(request.batch) if request.batch else None,
-        conjugate=request.conjugate,
-        coordinates=request.coordinates,
-        report=report,
-    )
-    if data.mask is None:
-        fit._diagnose = diagnoser(whole, state.factors, state.now, request.batch)
+    fit = tucker_result(request, data, core, factors, residual, report)
+    fit._diagnose = diagnoser(whole, state.factors, state.now, request.batch)
     return fit
+
+
+def _sparse_within(request: Request, whole: Compression, data: Sparse, target: float) -> TuckerFit:
+    """A sparse tensor's unfoldings are too large for their spectra, so ranks are tried in turn."""
+    axes, shape = [axis for (axis,) in request.axes], data.tensor.shape
+    room = max(1 << 22, int(data.entries.count[0]))
+    fits: list[TuckerFit] = []  # the latest
+
+    def fit_at(request: Request, ranks: Ranks, given: Model | None) -> tuple[Model, Report]:
+        start = given and [given.factors[axis] for axis in axes]
+        fits[:] = [fit := _fit_at(request, whole, [ranks[axis] for axis in axes], start, None)]
+        factors = {axis: x.unsqueeze(0) for axis, x in zip(axes, fit.factors, strict=True)}
+        return Model(factors, fit.core.unsqueeze(0) / data.scales[0]), fit.report
+
+    def trial(ranks: Ranks, given: Model | None) -> Trial:
+        model = trial_of(request, lambda brief: fit_at(brief, ranks, given))[0]
+        return Trial(model, fits[0].relative_error, None)
+
+    search = RankSearch(trial, shape, axes, lambda ranks: core_size(shape, ranks) <= room)
+    with suppress(Interrupted):
+        best = search.run(target)
+        if best.error > target:
+            raise InputError(
+                "max_error",
+                f"is out of reach: rank {fits[0].rank} leaves an error of {best.error:.3g}, and "
+                "the next core would be too large",
+                "raise it, or give a rank",
+            )
+        fit_at(request, best.ranks, best.model)
+    return fits[0]

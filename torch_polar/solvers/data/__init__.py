@@ -1,21 +1,41 @@
-"""Where a tensor lives (in memory, on disk, on several processes), behind one contraction."""
+"""Where a tensor lives (in memory, on disk, on several processes), and which entries it has."""
 
-from ._data import Data
+from ._data import Data, Scaled
 from ._inputs import as_floating, as_modes, as_torch, as_weights, stacked
+from ._masks import dense_data, mask_source, unmasked
+from ._observed import MOST_UNFOLDED, Gram, Model, Observed, Unfolding, folded, per_start, unfolded
 from ._slabs import Slabs, total
 from ._sources import Partition, Source
+from ._sparse import Contraction, Sparse
+from ._sparse_inputs import SparseSource, is_sparse
 from ._team import Team
 
 __all__ = [
+    "MOST_UNFOLDED",
+    "Contraction",
     "Data",
+    "Gram",
+    "Model",
+    "Observed",
     "Partition",
+    "Scaled",
     "Slabs",
     "Source",
+    "Sparse",
+    "SparseSource",
     "Team",
+    "Unfolding",
     "as_floating",
     "as_modes",
     "as_torch",
     "as_weights",
+    "dense_data",
+    "folded",
+    "is_sparse",
+    "mask_source",
+    "per_start",
     "stacked",
     "total",
+    "unfolded",
+    "unmasked",
 ]

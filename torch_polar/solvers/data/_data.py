@@ -1,8 +1,8 @@
-"""The tensor that a fit approximates: its scale, its missing entries, and a fit's true error."""
+"""The tensor that a fit approximates: its scale, and a fit's true error."""
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -14,41 +14,44 @@ from ._slabs import Slabs, total
 
 Rebuild = Callable[[slice], Tensor]
 """Gives a fit's entries at a span of the axis that is cut into slabs."""
-# Remedies where a solver takes no mask, where it was given none, and where it was given one.
-_NOT_FINITE = (
-    ("replace or remove them",),
-    ("to leave them out, pass mask=, True where the tensor is observed", "mask"),
-    ("the mask must be False at each of them",),
-)
+
+
+class Scaled:
+    """Data of any kind, divided by a power of two for each item to keep squares from overflow."""
+
+    scales: np.ndarray
+    energy: np.ndarray
+    """The sum of each item's squared entries."""
+
+    def unscaled(self, result: Tensor) -> Tensor:
+        return result if (self.scales == 1).all() else _times(result, self.scales)
+
+    def errors(self, residual: np.ndarray) -> np.ndarray:
+        """Each item's relative error, from its squared error."""
+        return np.sqrt(residual / np.where(self.energy > 0, self.energy, 1))
+
+    def relative(self, residual: np.ndarray, offset: float = 0.0) -> np.ndarray:
+        """The relative error over all items, from their squared errors along the last axis."""
+        shares = (self.scales / self.scales.max()) ** 2
+        return np.sqrt(residual @ shares / ((self.energy + offset) @ shares or 1))
+
+    def cancels(self, residual: np.ndarray, dtype: torch.dtype) -> bool:
+        """Whether a squared error found as ‖A‖² − f has lost too many digits to be reported."""
+        return bool((residual <= 16 * torch.finfo(dtype).eps ** 0.5 * self.energy).any())
 
 
 @dataclass(frozen=True)
-class Data:
-    """
-    Attributes:
-        tensor: The user's tensor divided by ``scales``, with zeros where it is not observed.
-        mask: True where it is observed, in the same slabs, or None.
-        energy: The squared norm of each item of ``tensor``.
-        scales: A power of two for each item, which keeps squares far from overflow.
-    """
+class Data(Scaled):
+    """A dense tensor with nothing missing."""
 
     tensor: Slabs
-    mask: Slabs | None
     energy: np.ndarray
     scales: np.ndarray
 
     @classmethod
-    def of(cls, tensor: Slabs, mask: Slabs | None = None, gaps: bool | None = None) -> "Data":
-        """Checks that the observed entries are finite.
-
-        ``gaps`` says whether NaN marks a missing entry. It is None if the solver takes no mask.
-        """
-        if gaps and np.isnan(energy_of(tensor)).any():
-            given = (lambda _: True) if mask is None else mask.within
-            mask = tensor.map(lambda span, slab: ~slab.isnan() & given(span), dtype=torch.bool)
-        if mask is not None:
-            tensor = tensor.map(lambda span, slab: torch.where(mask.within(span), slab, 0))
-        data = cls(tensor, mask, energy_of(tensor), np.ones(tensor.shape[0]))
+    def of(cls, tensor: Slabs, remedy: tuple[str, ...] = ("replace or remove them",)) -> "Data":
+        """Checks that the entries are finite. ``remedy`` ends the error if they are not."""
+        data = cls(tensor, energy_of(tensor), np.ones(tensor.shape[0]))
         # The loop squares gradients, which are themselves squares of the data.
         low, high = (1e-8, 1e16) if tensor.dtype.to_real() == torch.float32 else (1e-100, 1e100)
         if low < data.energy.min() and data.energy.max() < high:
@@ -64,43 +67,24 @@ class Data:
                 "tensor",
                 f"has {'NaN' if np.isnan(peak).any() else 'infinite'} entries "
                 f"({sum(tensor.team.gather(count))} of {math.prod(tensor.shape)} are not finite)",
-                *_NOT_FINITE[(gaps is not None) + (mask is not None)],
+                *remedy,
             )
         # Powers of two change no digit. The limit keeps their reciprocals in range.
         limit = math.frexp(torch.finfo(tensor.dtype).max)[1] - 3
         scales = np.ldexp(1.0, np.clip(np.frexp(peak)[1], -limit, limit))
         tensor = tensor.map(lambda _, slab: _times(slab, 1 / scales))
-        return cls(tensor, mask, energy_of(tensor), scales)
-
-    def unscaled(self, result: Tensor) -> Tensor:
-        return result if (self.scales == 1).all() else _times(result, self.scales)
+        return cls(tensor, energy_of(tensor), scales)
 
     def item(self, index: int) -> "Data":
         """One tensor of the batch."""
         one, shape = slice(index, index + 1), (1, *self.tensor.shape[1:])
-        tensor, mask = (
-            x and x.map(lambda _, s: s[one], shape=shape) for x in (self.tensor, self.mask)
-        )
-        assert tensor is not None
-        return replace(
-            self, tensor=tensor, mask=mask, energy=self.energy[one], scales=self.scales[one]
-        )
+        tensor = self.tensor.map(lambda _, slab: slab[one], shape=shape)
+        return Data(tensor, self.energy[one], self.scales[one])
 
     def is_unchanged(self) -> bool:
         """Whether the memory or the file behind the tensor still holds the same energy."""
         eps = torch.finfo(self.tensor.dtype).eps
         return bool(np.allclose(energy_of(self.tensor), self.energy, rtol=4 * eps, atol=0))
-
-    def relative(self, residual: np.ndarray, offset: float = 0.0) -> np.ndarray:
-        """The relative error over all items, from their squared errors along the last axis."""
-        shares = (self.scales / self.scales.max()) ** 2
-        return np.sqrt(residual @ shares / ((self.energy + offset) @ shares or 1))
-
-    def cancels(self, residual: np.ndarray) -> bool:
-        """Whether a squared error found as ‖A‖² − f has lost too many digits to be reported."""
-        return bool(
-            (residual <= 16 * torch.finfo(self.tensor.dtype).eps ** 0.5 * self.energy).any()
-        )
 
     def model_at(
         self, span: slice, core: Tensor, factors: Mapping[int, Tensor]
@@ -112,36 +96,18 @@ class Data:
             return core, {**factors, axis: factors[axis][:, span]}
         return core.narrow(axis, span.start - first, span.stop - span.start), factors
 
-    def tucker(self, core: Tensor, factors: Mapping[int, Tensor]) -> Rebuild:
-        return lambda span: mode_products(*self.model_at(span, core, factors))
-
-    def filled(self, rebuild: Rebuild | None = None) -> Slabs:
-        """The tensor with its missing entries taken from a fit, or else set to the mean."""
-        if (mask := self.mask) is None:
-            return self.tensor
-        if rebuild is None:
-            axes = tuple(range(1, len(self.tensor.shape)))
-            sums, counts = (
-                slabs.team.sum(total(slab.sum(axes, keepdim=True) for _, slab in slabs.pieces()))
-                for slabs in (self.tensor, mask)
-            )
-            if not counts.all():
-                raise InputError("mask", "leaves no entry observed", "it is True at known entries")
-            return self.filled(lambda _: sums / counts)
-        return self.tensor.map(lambda span, x: torch.where(mask.within(span), x, rebuild(span)))
+    def squared_error(self, factors: Mapping[int, Tensor], core: Tensor) -> np.ndarray:
+        return self.residual(lambda span: mode_products(*self.model_at(span, core, factors)))
 
     def residual(self, rebuild: Rebuild) -> np.ndarray:
-        """‖A − fit‖² over the observed entries, free of cancellation. The fit is never whole."""
+        """‖A − fit‖², free of cancellation. The fit is never whole."""
         axis, terms = self.tensor.axis, []
         assert axis is not None
         for span, slab in self.tensor.pieces():
             count, start = min(16, -(-slab.numel() // PIECE)), span.start
-            masks = () if self.mask is None else self.mask.within(span).chunk(count, axis)
-            for index, piece in enumerate(slab.chunk(count, axis)):
+            for piece in slab.chunk(count, axis):
                 fit = rebuild(slice(start, start := start + piece.shape[axis]))
-                difference = fit.unflatten(0, (len(slab), -1)).sub_(piece.unsqueeze(1))
-                if masks:
-                    difference.mul_(masks[index].unsqueeze(1))
+                fit.unflatten(0, (len(slab), -1)).sub_(piece.unsqueeze(1))
                 terms.append(energy(fit))
         return to_host(self.tensor.team.sum(total(terms)))
 

@@ -28,14 +28,21 @@ def _from_numpy(array: np.ndarray, name: str) -> Tensor:
         return torch.from_numpy(array)
 
 
+def holds_masked(value: Any) -> bool:
+    """Whether this is a NumPy masked array, or a list with one in it."""
+    if isinstance(value, list | tuple):
+        return any(holds_masked(x) for x in value if type(x) not in (int, float))
+    return isinstance(value, np.ma.MaskedArray)
+
+
 def as_torch(value: Any, name: str) -> Tensor:
     """``value`` as a dense tensor outside autograd, sharing its memory where possible."""
     if isinstance(value, Tensor):
         if value.layout != torch.strided:
             raise TypeError(f"{name} must be dense, got layout {value.layout}; use .to_dense()")
         return value.detach()
-    if isinstance(value, np.ma.MaskedArray):
-        raise TypeError(f"{name} is a masked array; pass its .data, and mask=~array.mask to tucker")
+    if holds_masked(value):
+        raise TypeError(f"{name} is a masked array; tucker takes one, or else use its .filled()")
     if type(value).__module__.startswith("pyttb") and hasattr(value, "data"):
         value = value.data
     if not isinstance(value, list | tuple) and not hasattr(value, "__array__"):

@@ -10,6 +10,10 @@ import torch.distributed as dist
 from torch import Tensor
 
 
+def _reals(x: Tensor) -> Tensor:
+    return torch.view_as_real(x) if x.is_complex() else x
+
+
 class Team:
     def __init__(self, group: Any = None) -> None:
         self.group = group
@@ -28,9 +32,7 @@ class Team:
         if self.size == 1:
             return tensor
         total = tensor.resolve_conj().to(self.device, copy=True).contiguous()
-        dist.all_reduce(
-            torch.view_as_real(total) if total.is_complex() else total, group=self.group
-        )
+        dist.all_reduce(_reals(total), group=self.group)
         return total.to(tensor.device)
 
     def first(self, tensor: Tensor) -> Tensor:
@@ -45,6 +47,21 @@ class Team:
         if self.size > 1:
             dist.all_gather_object(values, value, group=self.group)
         return values
+
+    def deal(self, keys: Tensor, *columns: Tensor) -> list[Tensor]:
+        """Trade the rows of a table, so that all with one key come to one process."""
+        if self.size == 1:
+            return list(columns)
+        owners, order = (keys >> 20).remainder(self.size).sort(stable=True)
+        sent = owners.bincount(minlength=self.size).tolist()
+        received = [counts[self.rank] for counts in self.gather(sent)]
+        dealt = []
+        for column in columns:
+            ours = column[order].to(self.device)
+            theirs = ours.new_empty(sum(received))
+            dist.all_to_all_single(_reals(theirs), _reals(ours), received, sent, self.group)
+            dealt.append(theirs.to(column.device))
+        return dealt
 
     def require_equal(self, what: str, value: Any) -> None:
         values = self.gather(value)

@@ -4,6 +4,7 @@ The loss is the squared error ‖A‖² − f. A set of tensors is one tensor wi
 factor.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,13 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data import Slabs
+from ..data import MOST_UNFOLDED, Contraction
 from ..engine import Block, Factors, Move
-from ._multilinear import Multilinear, Partials
+from ._multilinear import Multilinear, Part, Partials
+from ._streamed import Streamed
 from ._subspace import SingularVectors, Subspace
 
 # Below this many eps of the energy, rounding in ‖A‖² − f hides a sweep's progress.
-_CANCELLED = 1e4
+CANCELLED = 1e4
 
 
 @dataclass(frozen=True)
@@ -29,21 +31,26 @@ class Compression(Multilinear):
 
     @property
     def extrapolates(self) -> bool:  # type: ignore[override]
-        return not self.hooi and self.data.mask is None
+        return not self.hooi and super().extrapolates
 
-    def contract(self, part: Slabs, axis: int, factor: Tensor) -> Slabs:
+    def contract(self, part: Part, axis: int, factor: Tensor) -> Part:
         return part.contract(axis, factor)
 
-    def along(self, part: Slabs, axis: int) -> Block:
+    def along(self, part: Part, axis: int) -> Block:
         kind = SingularVectors if self.hooi else Subspace
+        if (
+            isinstance(part, Contraction)
+            and math.prod(part.shape) > MOST_UNFOLDED
+            and not self.hooi
+        ):
+            return Streamed(part.unfolding(axis), last=axis in self.axes[self.order[-1]])
         if part.spread_along_other(axis):
             return kind(part.gram(axis), 1, self.data.energy, squared=True)
         return kind(part.dense(), axis, self.data.energy)
 
     def climb_all(self, factors: Factors) -> tuple[Factors, Move] | None:
         """Only for the smallest tensors: on others, contractions kept between sweeps save more."""
-        plain = not self.hooi and self.data.mask is None
-        return self.compiled_sweep(factors, 32, self.data.energy.tolist()) if plain else None
+        return None if self.hooi else self.compiled_sweep(factors, 32, self.data.energy.tolist())
 
     def others(self, index: int, factors: Factors) -> list[int]:
         """A square factor changes no norm, so no block needs it."""
@@ -62,10 +69,15 @@ class Compression(Multilinear):
     def loss(self, value: np.ndarray) -> np.ndarray:
         """Where the difference says nothing, the upper bound ‖A‖²."""
         energy = self.per_start(self.data.energy, len(value))
-        known = (energy - value >= _CANCELLED * self.rounding(len(value))) & (
-            self.data.mask is None
-        )
+        known = energy - value >= CANCELLED * self.rounding(len(value))
         return energy - value * known
+
+    def uncertainty(self, loss: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+        """A loss that is summed from residuals keeps its digits as it falls."""
+        if self.resolves(loss):
+            return rounding
+        eps = torch.finfo(self.data.tensor.dtype).eps
+        return 16 * np.sqrt(eps * np.abs(loss) * self.rounding(len(loss)))
 
     def least_loss(self, batch: int) -> np.ndarray:
         return 64 * torch.finfo(self.data.tensor.dtype).eps * self.rounding(batch)
@@ -74,15 +86,15 @@ class Compression(Multilinear):
         energy = self.per_start(self.data.energy, len(value))
         if self.resolves(loss := self.team.agree(energy - value)):
             return value, loss, cache
-        rebuild = self.data.tucker(self.core(factors, cache), self.by_axis(factors))
-        loss = self.data.residual(rebuild)
-        if self.data.mask is None:
-            return value, loss, cache
-        return energy - loss, loss, {frozenset(): self.data.filled(rebuild)}
+        return (
+            value,
+            self.data.squared_error(self.by_axis(factors), self.core(factors, cache)),
+            cache,
+        )
 
     def resolves(self, loss: np.ndarray) -> bool:
         """Whether ‖A‖² − f serves as the loss. If not, the residual is computed directly."""
-        return self.data.mask is None and (loss >= _CANCELLED * self.rounding(len(loss))).all()
+        return bool((loss >= CANCELLED * self.rounding(len(loss))).all())
 
     def error(self, value: np.ndarray, loss: np.ndarray) -> np.ndarray:
         return self.data.relative(loss)

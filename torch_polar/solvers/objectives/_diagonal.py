@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from ...linalg import energy, is_small, measure, squares, to_host
-from ..data import Slabs, Team
+from ..data import Team
 from ..engine import Block, Factors, Move, least_shift, polar_step
-from ._multilinear import Multilinear, Tied
+from ._multilinear import Multilinear, Part, Tied
 
 _ALONE = Team()
 
@@ -30,10 +30,10 @@ class Diagonal(Multilinear):
     structure: str = "general"
     offset: float = 0.0
 
-    def contract(self, part: Slabs, axis: int, factor: Tensor) -> Slabs:
+    def contract(self, part: Part, axis: int, factor: Tensor) -> Part:
         return part.contract(axis, factor.conj() if self.structure == "hermitian" else factor, True)
 
-    def along(self, part: Slabs, axis: int) -> "Fibres":
+    def along(self, part: Part, axis: int) -> "Fibres":
         if part.spread_along_other(axis):
             return Fibres(part.own(), part.team)
         return Fibres(part.dense(), _ALONE)
@@ -42,7 +42,7 @@ class Diagonal(Multilinear):
         count, _, rank = factors[0].shape
         return self.compiled_sweep(factors, max(8, count * rank // self.items) // 2, [])
 
-    def tied(self, part: Slabs, axes: tuple[int, ...]) -> Block:
+    def tied(self, part: Part, axes: tuple[int, ...]) -> Block:
         kind = Rotation if self.structure == "hermitian" else Tied
         return kind(self, part, axes, symmetric=self.structure != "general")
 

@@ -10,10 +10,14 @@ import torch
 from torch import Tensor
 
 from ...linalg import is_small
-from ..data import Data, Slabs
+from ..data import Contraction, Data, Slabs, Sparse
 from ..engine import Block, Factors, Move, Objective
 
-Partials = Mapping[frozenset[int], Slabs]
+# Extrapolation keeps a dozen copies of the factors, which is too much beyond so many rows in all.
+MOST_MIXED = 1 << 18
+
+Part = Slabs | Contraction
+Partials = Mapping[frozenset[int], Part]
 """The cache: the tensor contracted with each of several sets of factors."""
 
 
@@ -24,16 +28,16 @@ class Multilinear(Objective):
         axes: For each factor, the axes that it contracts. Tied modes share one factor.
     """
 
-    data: Data
+    data: Data | Sparse
     axes: Sequence[tuple[int, ...]]
     order: Sequence[int]
     homogeneous = True
 
     @abstractmethod
-    def contract(self, part: Slabs, axis: int, factor: Tensor) -> Slabs: ...
+    def contract(self, part: Part, axis: int, factor: Tensor) -> Part: ...
 
     @abstractmethod
-    def along(self, part: Slabs, axis: int) -> Block:
+    def along(self, part: Part, axis: int) -> Block:
         """The block of the one axis that ``part`` still has to be contracted along."""
 
     @property
@@ -43,6 +47,10 @@ class Multilinear(Objective):
     @property
     def team(self) -> Any:  # type: ignore[override]
         return self.data.tensor.team
+
+    @property
+    def extrapolates(self) -> bool:  # type: ignore[override]
+        return isinstance(self.data, Data) or sum(self.data.tensor.shape) <= MOST_MIXED
 
     def per_start(self, values: np.ndarray, batch: int) -> np.ndarray:
         """One number for each item, in a form that broadcasts along the batch."""
@@ -82,7 +90,7 @@ class Multilinear(Objective):
         found = dict(zip(self.order, moved, strict=True))
         return [found.get(i, x) for i, x in enumerate(factors)], Move.compiled(moved[-1], figures)
 
-    def tied(self, part: Slabs, axes: tuple[int, ...]) -> Block:
+    def tied(self, part: Part, axes: tuple[int, ...]) -> Block:
         return Tied(self, part, axes, symmetric=False)
 
     def forget(self, cache: Partials | None, index: int) -> Partials | None:
@@ -104,7 +112,7 @@ class Multilinear(Objective):
 
     def partial(
         self, indices: Sequence[int], factors: Factors, cache: Partials | None
-    ) -> tuple[Slabs, Partials]:
+    ) -> tuple[Part, Partials]:
         """The tensor contracted with these factors, from the nearest contraction in the cache."""
         cache, wanted = {frozenset(): self.data.tensor, **(cache or {})}, frozenset(indices)
         done = max(filter(wanted.issuperset, cache), key=len)
@@ -123,7 +131,7 @@ class Tied(Block):
     """One factor on several axes. ∇h is the sum over them, whose terms a symmetry makes equal."""
 
     objective: Multilinear
-    part: Slabs
+    part: Part
     axes: tuple[int, ...]
     symmetric: bool
 

@@ -1,0 +1,88 @@
+"""Where a fit with missing entries begins."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+
+from ..linalg import factor as polar_factor
+from ..linalg import to_host
+from ._spectral import next_columns
+from .data import MOST_UNFOLDED, Model, folded, unfolded
+from .engine import Options, Problem, Sweep, solve
+from .objectives import Carried, Completion, filled_block
+
+_STAGES = 3
+
+
+def staged_start(
+    objective: Completion, ranks: Mapping[int, int], generator: torch.Generator
+) -> Model:
+    """Strong components first, and then weaker ones from what those leave.
+
+    Gaps scatter a strong component, such as a mean, into noise that hides the weak ones. Columns
+    fitted to that noise end up as spikes in the gaps, and sweeps do not remove them.
+    """
+    data = objective.data
+    model: Model | None = None
+    for stage in range(1, _STAGES + 1):
+        factors = {} if model is None else dict(model.factors)
+        for axis, rank in ranks.items():
+            if not (count := rank - (factors[axis].shape[2] if model else 0)):
+                continue
+            columns, clear = next_columns(data, axis, count, model, generator)
+            if stage < _STAGES and rank < data.shape[axis]:
+                columns = columns[..., : max(1, clear)]
+            known = [factors[axis]] if model else []
+            factors[axis] = polar_factor(torch.cat([*known, columns], 2))
+        listed = [factors[axis] for axis in objective.axes]
+        model = objective.model(listed, model and Carried(model, stale=True), rough=True)
+        model, settled = _sharpened(objective, model)
+        if all(factors[axis].shape[2] == rank for axis, rank in ranks.items()):
+            break
+        model = model if settled else _swept(objective, model)
+    assert model is not None
+    return model
+
+
+def _swept(objective: Completion, model: Model) -> Model:
+    """After the engine's sweeps, for as long as each gains much."""
+
+    def enough(sweep: Sweep) -> bool:
+        return sweep.number == 12
+
+    start = [model.factors[axis] for axis in objective.axes], Carried(model)
+    options = Options(tol=0.1, callback=enough)
+    state, _ = solve(Problem(objective, lambda: start, options, list))
+    return objective.model(state.factors, state.cache)
+
+
+def _sharpened(objective: Completion, model: Model) -> tuple[Model, bool]:
+    """A better model, from sweeps over an estimate of the whole tensor, and whether they settled.
+
+    The estimate is the model, plus the residual divided by the observed share. With plenty of
+    entries its sweeps gain as much as those of a dense fit, at a third of the cost of least
+    squares. With few they overshoot, so a step that raises the error is taken back and halved.
+    """
+    data, numbers = objective.data, model.core.numel()
+    axes = [objective.axes[index] for index in objective.order]
+    if max(numbers // model.core.shape[a] * data.shape[a] for a in axes) > MOST_UNFOLDED:
+        return model, False
+    best, errors, length = model, [np.full(1, np.inf)], 1.0
+    for axis in axes * 8:
+        sums, squared = data.residual(axis, *model).times()
+        if not ((error := data.team.agree(to_host(squared))) <= errors[-1]).all():
+            model, errors, length = best, errors[-1:], length / 2
+            if length < 0.5:
+                break
+            continue
+        best, errors = model, [*errors[-len(axes) :], error]
+        if len(errors) > len(axes) and (error >= 0.9 * errors[0]).all():
+            return best, True
+        shares = objective.shares[axis]
+        estimate = sums.mul_(length / shares.slices.maximum(shares.mean / 2))
+        estimate.baddbmm_(model.factors[axis], unfolded(model.core, axis))
+        factor = filled_block(estimate, error).climb(model.factors[axis]).target
+        core = folded(factor.mH @ estimate, axis, model.core.shape)
+        model = Model({**model.factors, axis: factor}, core)
+    return best, False

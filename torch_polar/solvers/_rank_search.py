@@ -1,0 +1,158 @@
+"""Chooses ranks where no spectrum is at hand: by fits that grow from rank one, and then shrink.
+
+With missing entries the error on those that were fitted falls whatever the ranks, so each fit is
+also judged on entries that it has not seen.
+"""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from ..linalg import squares, to_host
+from ._hosvd import smallest_corner
+from ._request import Request
+from .data import Model
+from .engine import ConvergenceWarning, Report, StopReason
+
+Ranks = Mapping[int, int]
+
+# Rounds of growth without a lower held-out error, after which more rank only fits noise.
+_PATIENCE = 4
+
+
+class Trial(NamedTuple):
+    """An all-orthogonal model, and its relative errors."""
+
+    model: Model
+    error: float  # on all the known entries
+    held_out: float | None  # None if nothing is missing
+
+    @property
+    def expected(self) -> float:
+        """The error to expect on any entry."""
+        return self.error if self.held_out is None else self.held_out
+
+    @property
+    def ranks(self) -> Ranks:
+        return {axis: factor.shape[2] for axis, factor in self.model.factors.items()}
+
+
+class Interrupted(Exception):
+    """The user's callback has stopped a trial, and so the search."""
+
+    def __init__(self, model: Model, report: Report) -> None:
+        self.model, self.report = model, report
+
+
+def trial_of(
+    request: Request, fit: Callable[[Request], tuple[Model, Report]]
+) -> tuple[Model, Report]:
+    """A fit with one start and few sweeps: enough to judge its ranks by."""
+    brief = {"starts": None, "tol": 2e-3, "gtol": None, "max_iter": 60, "progress": False}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        model, report = fit(replace(request, options=replace(request.options, **brief)))  # type: ignore[arg-type]
+    if report.reason is StopReason.CALLBACK:
+        raise Interrupted(model, report)
+    return model, report
+
+
+@dataclass(frozen=True)
+class RankSearch:
+    """
+    Attributes:
+        fit: Fits at these ranks, from a model or else from scratch.
+        shape: Of the data, with its batch axis.
+        axes: Those that have a factor.
+        affords: Whether the data can support these ranks.
+        slack: A held-out error this many times the target may be the chance of the sample.
+    """
+
+    fit: Callable[[Ranks, Model | None], Trial]
+    shape: tuple[int, ...]
+    axes: list[int]
+    affords: Callable[[Ranks], bool]
+    slack: float = 1.0
+
+    def meets(self, trial: Trial, target: float) -> bool:
+        return trial.error <= target and trial.expected <= target * self.slack
+
+    def run(self, target: float) -> Trial:
+        """Small ranks that meet the target, or failing that, those that predict best."""
+        best = self._grow(target)
+        if self.meets(best, target):
+            return self._shrink(best, lambda trial: self.meets(trial, target), target)
+        if best.held_out is None:
+            return best
+        nearly = best.held_out * 1.005
+        return self._shrink(best, lambda trial: trial.expected <= nearly, nearly)
+
+    def _grow(self, target: float) -> Trial:
+        best = last = self.fit(dict.fromkeys(self.axes, 1), None)
+        base, idle = last.ranks, 0
+        while not self.meets(last, target):
+            ranks = self._larger(base) or self._larger(last.ranks)
+            if ranks is None or ranks == last.ranks or idle == _PATIENCE:
+                return best
+            gain, last = last.error**2, self.fit(ranks, None)
+            # Columns that brought little are dropped again, so that only useful modes grow.
+            useful = self._corner(last, (gain - last.error**2) / 10)
+            useful = {axis: max(base[axis], rank) for axis, rank in useful.items()}
+            base = ranks if useful == base else useful
+            better = last.expected < 0.999 * best.expected
+            idle = 0 if better or last.held_out is None else idle + 1
+            best = last if last.expected < best.expected else best
+        return last
+
+    def _larger(self, ranks: Ranks) -> Ranks | None:
+        for part in (3, math.inf):
+            grown = self._attainable(
+                {a: min(self.shape[a], r + max(1, int(r / part))) for a, r in ranks.items()}
+            )
+            if grown != ranks and self.affords(grown):
+                return grown
+        return None
+
+    def _attainable(self, ranks: Ranks) -> Ranks:
+        """No rank of a tensor exceeds the product of its others."""
+        entries = core_size(self.shape, ranks)
+        return {axis: min(rank, entries // rank) for axis, rank in ranks.items()}
+
+    def _corner(self, trial: Trial, allowed: float) -> Ranks:
+        """The smallest ranks that drop no more than this share of the model's energy."""
+        energies = to_host(squares(trial.model.core))
+        others = tuple(axis for axis in range(1, len(self.shape)) if axis not in self.axes)
+        dropped = max(0.0, allowed) * energies.reshape(len(energies), -1).sum(1)
+        ranks = smallest_corner(energies.sum(others, keepdims=True), self.shape, self.axes, dropped)
+        return {axis: int(ranks[axis - 1]) for axis in self.axes}
+
+    def _shrink(self, trial: Trial, accepts: Callable[[Trial], bool], target: float) -> Trial:
+        def tried(ranks: Ranks) -> Trial:
+            ranks = self._attainable(ranks)
+            return self.fit(ranks, trial.model.truncated(ranks))
+
+        boldness = 1.0
+        while boldness > 0.1:
+            room = target**2 - max(trial.error, trial.expected) ** 2
+            if (ranks := self._corner(trial, boldness * room)) == trial.ranks:
+                break
+            smaller = tried(ranks)
+            trial, boldness = (smaller, boldness) if accepts(smaller) else (trial, boldness / 3)
+        # A column may have much energy and all of it in the gaps, so each mode is also tried.
+        for axis in sorted(self.axes, key=lambda axis: -self.shape[axis]):
+            while trial.ranks[axis] > 1:
+                if not accepts(smaller := tried({**trial.ranks, axis: trial.ranks[axis] - 1})):
+                    break
+                trial = smaller
+        return trial
+
+
+def core_size(shape: tuple[int, ...], ranks: Ranks) -> int:
+    return math.prod(ranks.get(axis, size) for axis, size in enumerate(shape) if axis)
+
+
+def free_parameters(shape: tuple[int, ...], ranks: Ranks) -> int:
+    """The dimension of the set of tensors with these ranks."""
+    return core_size(shape, ranks) + sum(r * (shape[axis] - r) for axis, r in ranks.items())

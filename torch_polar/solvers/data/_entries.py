@@ -1,0 +1,139 @@
+"""A tensor as a list of entries. On several processes, each holds some of them."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...linalg import Rows, energy, grouped, squares, to_host, walk
+from ._observed import Gram, Model, Observed, Piece, chosen, scrambled
+from ._team import Team
+
+# Numbers that a product with the fibres may hold at once.
+_ROOM = 1 << 24
+
+
+@dataclass(eq=False)
+class Entries(Observed):
+    """
+    Attributes:
+        order: The axes in the order that the entries are sorted by. Passes are fastest when the
+            last is long, since the entries of one of its fibres share most of their work.
+        first: The entries by their index along the first of them. No position occurs twice.
+    """
+
+    shape: tuple[int, ...]
+    order: Sequence[int]
+    first: Rows
+    team: Team
+    scales: np.ndarray
+    _rows: dict[int, Rows] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        self.dtype, self.device = self.values.dtype, self.values.device
+        self._rows[self.order[0]] = self.first
+
+    @property
+    def values(self) -> Tensor:
+        assert self.first.values is not None
+        return self.first.values
+
+    @cached_property
+    def energy(self) -> np.ndarray:  # type: ignore[override]
+        values = self.values if len(self.values) else self.values.new_zeros(1)
+        return to_host(self.team.sum(energy(values.unsqueeze(0))))
+
+    @cached_property
+    def count(self) -> np.ndarray:  # type: ignore[override]
+        return np.array([sum(self.team.gather(len(self.values)))])
+
+    def indices(self) -> Tensor:
+        """One row for each axis in ``order``."""
+        return torch.cat([self.first.owners().unsqueeze(0), self.first.indices])
+
+    def rows(self, axis: int) -> Rows:
+        """The entries by their index along an axis. The other axes are sorted when first needed."""
+        if axis not in self._rows:
+            indices = self.indices()
+            for level, other in enumerate(self.order[1:], 1):
+                self._rows[other] = grouped(indices, self.values, level, self.shape[other])
+        return self._rows[axis]
+
+    def counts(self, axis: int) -> Tensor:
+        return self.team.sum(self.rows(axis).starts.diff()).view(1, -1, 1)
+
+    def pieces(
+        self, axis: int, factors: Mapping[int, Tensor], core: Tensor | None, values: bool
+    ) -> Iterator[Piece]:
+        for span, sums, energies in self._walks(axis, factors, core, values, summed=True):
+            yield span, sums, energies.sum(1)
+
+    def _walks(
+        self,
+        axis: int,
+        factors: Mapping[int, Tensor],
+        core: Tensor | None,
+        values: bool,
+        summed: bool,
+    ) -> Iterator[Piece]:
+        rows = self.rows(axis) if values else self.rows(axis)._replace(values=None)
+        levels = [other for other in self.order if other != axis]
+        others = [factors[a] if a in factors else self._identity(a) for a in levels]
+        right = None if core is None else core.permute(0, axis, *levels).flatten(2)
+        ranks, back = [x.shape[2] for x in others], [2 + levels.index(a) for a in sorted(levels)]
+        for span, piece in rows.pieces(max(map(len, others)) * math.prod(ranks)):
+            model = None if right is None else factors[axis][:, span] @ right
+            result, energies = walk(piece, others, model, summed)
+            if summed and back != sorted(back):
+                result = result.unflatten(2, ranks).permute(0, 1, *back).flatten(2)
+            yield span, result, energies
+
+    def _identity(self, axis: int) -> Tensor:
+        return torch.eye(self.shape[axis], dtype=self.dtype, device=self.device).unsqueeze(0)
+
+    def split(self, share: float, seed: int) -> tuple["Entries", "Entries"]:
+        indices, size = self.indices(), self.shape[self.order[0]]
+        held = chosen((indices[self.order.index(a)] for a in sorted(self.order)), share, seed)
+        kept, out = (
+            replace(self, first=grouped(indices[:, part], self.values[part], 0, size))
+            for part in (~held, held)
+        )
+        return kept, out
+
+    def gram(self, axis: int, fibres: int, model: Model | None) -> Gram:
+        rows, size = self.rows(axis), self.shape[axis]
+        assert rows.values is not None
+        owners, values, keys = rows.owners(), rows.values, scrambled(rows.indices)
+        if model is not None:
+            values = torch.cat([x[0] for _, x, _ in self._walks(axis, *model, True, summed=False)])
+        if (share := fibres * size / max(1, self.count[0])) < 0.5:
+            taken = keys < int((2 * share - 1) * 2**63)
+            owners, values, keys = owners[taken], values[taken], keys[taken]
+        owners, values, keys = self.team.deal(keys, owners, values, keys)
+
+        # A fibre with one entry adds to the diagonal alone, and in a sparse tensor most are such.
+        keys, order = keys.sort()
+        owners, values, repeats = owners[order], values[order], keys[1:] == keys[:-1]
+        del keys, order
+        follows, leads = (torch.zeros_like(owners, dtype=torch.bool) for _ in range(2))
+        follows[1:], leads[:-1] = repeats, repeats
+        shared, energies = follows | leads, squares(values)
+        diagonal = energies.new_zeros(size).index_add_(0, owners, energies).view(1, -1, 1)
+        alone = torch.zeros_like(diagonal).index_add_(
+            1, owners, (energies * ~shared).view(1, -1, 1)
+        )
+        columns = (~follows[shared]).cumsum(0, dtype=torch.int32) - 1
+        count = int(columns[-1]) + 1 if len(columns) else 1
+        indices, values = torch.stack([owners[shared], columns]), values[shared]
+        by_row, by_column = grouped(indices, values, 0, size), grouped(indices, values, 1, count)
+
+        def apply(block: Tensor) -> Tensor:
+            parts = block.split(max(1, _ROOM // count), 2)
+            images = [walk(by_row, [walk(by_column, [part])[0]])[0] for part in parts]
+            return self.team.sum(torch.cat(images, 2).addcmul_(alone, block))
+
+        return Gram(apply, self.team.sum(diagonal))

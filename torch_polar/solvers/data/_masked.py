@@ -1,0 +1,165 @@
+"""A dense tensor with a mask, in slabs: in memory, on disk or on several processes."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...linalg import energy, grouped, memory_order, mode_products, observed, on_kernel, squares
+from ._data import energy_of
+from ._entries import Entries
+from ._observed import Gram, Model, Observed, Piece, chosen, per_start, unfolded
+from ._slabs import Slabs, total
+
+# A list of the entries is several times faster, and may take twice the tensor's bytes or so many.
+_LISTED_BYTES = 1 << 30
+# Entries of a slab that are worked on at once, so that its model stays in the cache.
+_PIECE = 1 << 18
+
+
+def zeroed(tensor: Slabs, mask: Slabs) -> Slabs:
+    """The tensor with zeros where it is not observed."""
+    return tensor.map(lambda span, slab: torch.where(mask.within(span), slab, 0))
+
+
+@dataclass(eq=False)
+class Masked(Observed):
+    """
+    Attributes:
+        tensor: Has zeros where ``mask`` is False.
+    """
+
+    tensor: Slabs
+    mask: Slabs
+    energy: np.ndarray
+    scales: np.ndarray
+    _counts: dict[int, Tensor] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        tensor = self.tensor
+        self.shape, self.dtype, self.device = tensor.shape, tensor.dtype, tensor.device
+        self.team = tensor.team
+        counts = (
+            slab.count_nonzero().view(1) if len(slab) == 1 else slab.flatten(1).sum(1)
+            for _, slab in self.mask.pieces()
+        )
+        self.count = self.team.sum(total(counts)).numpy(force=True)
+
+    @property
+    def _cut(self) -> int:
+        assert self.tensor.axis is not None
+        return self.tensor.axis
+
+    @cached_property
+    def _listed(self) -> Entries | None:
+        """The entries as a list, where there is room for it."""
+        order, size = len(self.shape) - 1, self.dtype.itemsize
+        needed = self.count[0] * order * (size + 4 * (order - 1))
+        few = needed <= max(_LISTED_BYTES * self.team.size, 2 * size * math.prod(self.shape))
+        suited = self.tensor.room == math.inf and on_kernel(torch.empty(0, device=self.device))
+        if not (few and self.shape[0] == 1 and all(self.team.gather(suited))):
+            return None
+        ((span, slab),) = self.tensor.pieces()
+        axes = sorted(range(1, len(self.shape)), key=self.shape.__getitem__)
+        indices, values = observed(
+            *(x.permute(0, *axes)[0] for x in (slab, self.mask.within(span)))
+        )
+        if span.start:
+            indices[axes.index(self._cut)] += span.start
+        first = grouped(indices, values, 0, self.shape[axes[0]])
+        return Entries(self.shape, axes, first, self.team, self.scales)
+
+    def counts(self, axis: int) -> Tensor:
+        if self._listed is not None:
+            return self._listed.counts(axis)
+        if not self._counts:
+            axes = range(1, len(self.shape))
+            sums = {
+                a: torch.zeros(self.shape[0], self.shape[a], dtype=torch.long, device=self.device)
+                for a in axes
+            }
+            for span, _, seen in self._thin_slabs(1):
+                seen = seen.float() if seen.numel() < 1 << 24 else seen.long()
+                for a, counts in sums.items():
+                    part = counts[:, span] if a == self._cut else counts
+                    part += seen.sum([other for other in axes if other != a]).long()
+            self._counts.update({a: self.team.sum(x).unsqueeze(2) for a, x in sums.items()})
+        return self._counts[axis]
+
+    def _thin_slabs(self, least: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Parts of the tensor and of the mask, no thinner than ``least`` unless the slabs are."""
+        cut = self._cut
+        step = max(least, _PIECE * self.shape[cut] // math.prod(self.shape))
+        for span, slab in self.tensor.pieces():
+            parts = zip(slab.split(step, cut), self.mask.within(span).split(step, cut), strict=True)
+            for start, (part, seen) in zip(range(span.start, span.stop, step), parts, strict=True):
+                yield slice(start, start + part.shape[cut]), part, seen
+
+    def pieces(
+        self, axis: int, factors: Mapping[int, Tensor], core: Tensor | None, values: bool
+    ) -> Iterator[Piece]:
+        if len(factors) == len(self.shape) - 1 and self._listed is not None:
+            yield from self._listed.pieces(axis, factors, core, values)
+            return
+        cut, batch = self._cut, len(factors[axis])
+        for span, slab, seen in self._thin_slabs(factors[cut].shape[2] if cut in factors else 1):
+            own = {a: x[:, span] if a == cut else x for a, x in factors.items()}
+            residual = per_start(slab, batch)
+            if core is not None:
+                negated = self._negated(Model(factors, core), span, slab, seen)
+                residual = negated.add_(residual) if values else negated
+            sums = mode_products(residual, {a: x.mH for a, x in own.items() if a != axis})
+            if cut not in factors:
+                after = [0, 0] * (len(self.shape) - 1 - cut)
+                sums = torch.nn.functional.pad(
+                    sums, [*after, span.start, self.shape[cut] - span.stop]
+                )
+            sums = unfolded(sums, axis)
+            yield span if axis == cut else slice(None), sums, energy(residual)
+
+    def _negated(self, model: Model, span: slice, slab: Tensor, seen: Tensor) -> Tensor:
+        """Minus the model at a slab's observed entries, laid out in memory as the slab is."""
+        cut, core = self._cut, model.core
+        if cut not in model.factors:
+            core = core.narrow(cut, span.start, slab.shape[cut])
+        room = torch.empty_permuted(
+            core.shape, memory_order(slab), dtype=core.dtype, device=core.device
+        )
+        core = torch.neg(core, out=room)
+        own = {a: x[:, span] if a == cut else x for a, x in model.factors.items()}
+        return mode_products(core, own).mul_(per_start(seen, len(core)))
+
+    def gram(self, axis: int, fibres: int, model: Model | None) -> Gram:
+        share = max(1, self.count.min()) / math.prod(self.shape[1:])
+        wanted = min(fibres / share, max(fibres, self.tensor.room / self.shape[axis]))
+        tensor = self.tensor
+        if model is not None:
+            tensor = tensor.map(
+                lambda span, x: self._negated(model, span, x, self.mask.within(span)).add_(x)
+            )
+        columns = tensor.sketch(axis, int(wanted))
+        if columns.shape[1] > min(256, columns.shape[2]):
+            diagonal = squares(columns).sum(2, keepdim=True)
+            return Gram(lambda block: columns @ (columns.mH @ block), diagonal)
+        gram = columns @ columns.mH
+        return Gram(gram.matmul, gram.diagonal(0, 1, 2).real.unsqueeze(2))
+
+    def split(self, share: float, seed: int) -> tuple["Masked", "Masked"]:
+        def part(held: bool, span: slice, seen: Tensor) -> Tensor:
+            indices = [
+                torch.arange(size, device=self.device).view(-1, *[1] * (len(self.shape) - 1 - axis))
+                for axis, size in enumerate(self.shape)
+            ]
+            indices[self._cut] = indices[self._cut][span]
+            return seen & (chosen(indices[1:], share, seed) == held)
+
+        def masked(held: bool) -> Masked:
+            mask = self.mask.map(partial(part, held))
+            tensor = zeroed(self.tensor, mask)
+            return Masked(tensor, mask, energy_of(tensor), self.scales)
+
+        return masked(False), masked(True)

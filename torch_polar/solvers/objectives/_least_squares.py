@@ -1,0 +1,176 @@
+"""Least squares on the observed entries, for the core or for the rows of one factor.
+
+Neither forms its normal equations. Were the gaps spread evenly, they would be those of the whole
+tensor times the observed share, so with that as the preconditioner a step or two is often enough.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...linalg import doubled, project, squares, to_host
+from ..data import Observed, Team, folded, per_start, unfolded
+
+Map = Callable[[Tensor], Tensor]
+
+
+class Accuracy(NamedTuple):
+    """Conjugate gradients end when this share of the possible gain is left, or after so many."""
+
+    left: float
+    steps: int
+
+
+def _conjugate_gradients(
+    pull: Tensor, normal: Map, inverse: Map, accuracy: Accuracy, team: Team
+) -> tuple[Tensor, Tensor]:
+    """Solves normal(x) = pull, each row of a (batch, rows, ·) tensor on its own.
+
+    Returns x, and by how much it lowers the sum of squares of each of the batch.
+    """
+
+    def dot(a: Tensor, b: Tensor) -> Tensor:
+        return torch.linalg.vecdot(a, b).real.unsqueeze(2)
+
+    def ratio(a: Tensor, b: Tensor) -> Tensor:
+        return torch.where(b > 0, a / b, 0)
+
+    direction = inverse(pull)
+    size = dot(pull, direction)
+    enough = accuracy.left * size.sum(1)
+    solution, gain = torch.zeros_like(pull), torch.zeros_like(size)
+    for remaining in range(accuracy.steps - 1, -1, -1):
+        image = normal(direction)
+        length = ratio(size, dot(direction, image))
+        solution.addcmul_(length, direction)
+        gain.addcmul_(length, size)
+        if not remaining:
+            break
+        pull = torch.addcmul(pull, length, image, value=-1)
+        scaled, previous = inverse(pull), size
+        size = dot(pull, scaled)
+        if team.agree(np.array([float((size.sum(1) <= enough).all())]))[0]:
+            break
+        direction = torch.addcmul(scaled, ratio(size, previous), direction)
+    return solution, doubled(gain).sum((1, 2))
+
+
+class Shares(NamedTuple):
+    """How much is observed along an axis, for each item."""
+
+    slices: Tensor  # of each slice: (items, n, 1)
+    mean: Tensor
+    relative: Tensor  # their ratio, kept from zero
+
+    @classmethod
+    def of(cls, data: Observed, axis: int) -> "Shares":
+        size = float(math.prod(data.shape[1:])) / data.shape[axis]
+        slices = data.counts(axis).to(data.dtype.to_real()) / size
+        mean = slices.mean(1, keepdim=True)
+        return cls(slices, mean, slices / mean + 0.01)
+
+
+def solve_core(
+    data: Observed,
+    shares: Mapping[int, Shares],
+    factors: Mapping[int, Tensor],
+    core: Tensor,
+    accuracy: Accuracy,
+) -> tuple[Tensor, np.ndarray]:
+    """A better core, and the squared error that it leaves."""
+    axis, batch, shape = min(factors), len(core), core.shape
+
+    def pull(core: Tensor, values: bool) -> tuple[Tensor, Tensor]:
+        matrix, squared = data.residual(axis, factors, core, values).seen_by(factors[axis])
+        return folded(matrix, axis, shape).reshape(batch, 1, -1), squared
+
+    inverses = {}
+    for a, share in shares.items():
+        weights = per_start(share.relative, batch)
+        if a in factors:
+            inverses[a] = torch.linalg.inv_ex(factors[a].mH @ (weights * factors[a])).inverse
+        else:
+            inverses[a] = weights.reciprocal().view(len(weights), *[1] * (a - 1), -1)
+
+    def inverse(flat: Tensor) -> Tensor:
+        result = flat.view(shape)
+        for a, matrix in inverses.items():
+            if a in factors:
+                result = project(result, matrix, a)
+            else:
+                result = result * matrix.view(*matrix.shape, *[1] * (len(shape) - 1 - a))
+        return result.reshape(flat.shape)
+
+    first, squared = pull(core, True)
+    change, gain = _conjugate_gradients(
+        first, lambda flat: pull(flat.view(shape).neg(), False)[0], inverse, accuracy, data.team
+    )
+    # The difference cannot resolve a fall by more than the precision.
+    left = torch.maximum(squared - gain, squared * (64 * torch.finfo(core.dtype).eps))
+    return core + change.view(shape), to_host(left)
+
+
+class RowSolution(NamedTuple):
+    """The model with one factor solved for: its unfolding is ``left @ right``."""
+
+    left: Tensor
+    right: Tensor
+    gradient: Tensor  # at the old factor
+    squared: np.ndarray  # the error there
+
+
+def solve_rows(
+    data: Observed,
+    shares: Shares,
+    ridge: Tensor | None,
+    axis: int,
+    factors: Mapping[int, Tensor],
+    core: Tensor,
+    accuracy: Accuracy,
+) -> RowSolution:
+    """Each row of one factor, with the core and the other factors held.
+
+    ``ridge`` times the squared error pulls a row towards the mean of the rows.
+    """
+    # In the basis where the core's slices are orthogonal, weak ones keep their digits.
+    right = unfolded(core, axis)
+    wide = doubled(right)
+    turn = torch.linalg.eigh(wide @ wide.mH).eigenvectors.to(core.dtype)
+    point, right = factors[axis] @ turn, turn.mH @ right
+    core, limits = folded(right, axis, core.shape), torch.finfo(core.dtype)
+
+    def pull(rows: Tensor, values: bool) -> tuple[Tensor, Tensor]:
+        return data.residual(axis, {**factors, axis: rows}, core, values).times(right.mH)
+
+    slope, squared = pull(point, True)
+    strength = squares(right).sum(2).unsqueeze(1)
+    strength += strength.amax(2, keepdim=True) * (8 * limits.eps) ** 2
+    curvature = per_start(shares.slices, len(core)) * strength
+    weight = None
+    if ridge is not None:
+        weight = per_start(ridge, len(core)) * squared.to(ridge.dtype).view(-1, 1, 1)
+        mean = (per_start(shares.relative, len(core)) * point).mean(1, keepdim=True)
+        slope, curvature = slope - weight * (point - mean), curvature + weight
+    scale = torch.where(curvature > limits.tiny, curvature.reciprocal(), 0)
+
+    def normal(rows: Tensor) -> Tensor:
+        image = pull(rows, False)[0].neg_()
+        return image if weight is None else image.addcmul_(weight, rows)
+
+    accuracy = accuracy._replace(steps=min(accuracy.steps, point.shape[2]))
+    change, _ = _conjugate_gradients(slope, normal, scale.mul, accuracy, data.team)
+    # The columns of weak slices move far, and would swamp the others in the polar factor.
+    left = point + change
+    lengths = torch.linalg.vector_norm(left, dim=1, keepdim=True).clamp_min(1)
+    # The term along the factor changes no Riemannian gradient, and gives it a scale to be
+    # measured against. With a ridge it is the step, not the slope, that vanishes in the end.
+    even = per_start(shares.mean, len(core)) * strength
+    tangent = slope if weight is None else (change - point @ (point.mH @ change)) * even
+    gradient = torch.addcmul(tangent, point, even) @ (2 * turn.mH)
+    return RowSolution(
+        left / lengths @ turn.mH, turn @ (lengths.mT * right), gradient, to_host(squared)
+    )

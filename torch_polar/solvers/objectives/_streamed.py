@@ -1,0 +1,40 @@
+"""The block h(U) = ‖UᴴV‖² of a sparse tensor, where V is too large to form.
+
+Each product with V is a pass over the stored entries. The step is that of HOQRI, with a polar
+factor for its QR, which makes it the paper's LMPD.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...linalg import energy, measure, to_host
+from ...linalg import factor as polar_factor
+from ..data import Unfolding
+from ..engine import Block, Move, least_shift, polar_step
+
+
+@dataclass(frozen=True)
+class Streamed(Block):
+    """Only a sweep's ``last`` block spends a pass on h at its target."""
+
+    matrix: Unfolding
+    last: bool
+
+    def evaluate(self, point: Tensor) -> tuple[np.ndarray, Tensor]:
+        core = self.matrix.seen_by(point)[0]
+        return to_host(energy(core)), self.matrix.times(2 * core.mH)[0]
+
+    def climb(self, point: Tensor) -> Move:
+        core = self.matrix.seen_by(point)[0]
+        value, rows = to_host(energy(core)), polar_factor(core)
+        # This spans what the gradient spans, without squaring V's condition number.
+        direction = self.matrix.times(rows.mH)[0]
+        shift = np.sqrt(value) * (16 * torch.finfo(point.dtype).eps) + least_shift(point)
+        target = polar_step(point, direction, shift)
+        gradient = direction @ (2 * rows @ core.mH)
+        del direction
+        after = to_host(energy(self.matrix.seen_by(target)[0])) if self.last else value
+        return Move(target, value, after, measure(point, gradient, target)[:3])
