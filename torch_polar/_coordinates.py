@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -85,9 +85,23 @@ class Coordinates:
             raise ValueError(f"{count} named {name!r}; the modes are {self.names}")
         return self.names.index(name)
 
-    def stacked(self, first: Axis) -> "Coordinates":
-        """The description of a stack of such tensors along a new first mode."""
-        return replace(self, axes=(first, *self.axes))
+    @classmethod
+    def of_stack(
+        cls, first: Axis, layers: Sequence["Coordinates | None"], order: int
+    ) -> "Coordinates":
+        """Those of tensors of one ``order`` along a new first mode: what they all agree on."""
+        each = [layer or cls((Axis(),) * order) for layer in layers]
+
+        def common(values: list[Any], otherwise: Any) -> Any:
+            return values[0] if values.count(values[0]) == len(values) else otherwise
+
+        axes = (
+            common([x[mode] for x in each], Axis(common([x[mode].name for x in each], "")))
+            for mode in range(order)
+        )
+        # Without a NIfTI image's geometry, which is that of the first three modes.
+        attributes = common([descriptive(x.attributes) for x in each], {})
+        return cls((first, *axes), common([x.name for x in each], ""), attributes)
 
     @classmethod
     def from_data_array(cls, array: Any) -> "Coordinates":

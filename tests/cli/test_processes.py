@@ -29,7 +29,9 @@ def python(*arguments, **environment):
     )
 
 
-@pytest.mark.parametrize("command", [[], ["fit"], ["reconstruct"], ["compress"], ["info"]])
+@pytest.mark.parametrize(
+    "command", [[], ["fit"], ["pack"], ["reconstruct"], ["compress"], ["info"]]
+)
 def test_help_has_examples_and_does_not_import_torch(command):
     result = python("-X", "importtime", "-m", "torch_polar", *command, "--help")
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}

@@ -78,6 +78,21 @@ def test_a_stored_tensor_and_a_data_array_give_one_fit(tmp_path, field):
         )
 
 
+def test_a_glob_keeps_the_coordinates_that_its_files_share():
+    """Three months of NEMO, each in a file of its own."""
+    paths = sorted(Path(iris_sample_data.path, "NEMO").glob("nemo_1m_*.nc"))
+    stored = open_tensor(paths[0].with_name("nemo_1m_*.nc"))
+    assert (stored.key, stored.has_gaps) == ("tos", True)
+    assert_array_equal(stored[:, 0, 200], [open_tensor(path)[0, 200] for path in paths])
+    assert stored.coordinates.names == ("frame", "time_counter", "y", "x")
+
+
+def test_zarr_stored_through_our_codec(tmp_path, cube):
+    codec = {"id": "torch_polar", "max_abs_error": 0.5}
+    zarr.create_array(tmp_path / "x.zarr", data=cube, zarr_format=2, compressors=codec)
+    assert_allclose(read_tensor(tmp_path / "x.zarr"), cube, atol=0.5)
+
+
 def test_the_land_of_a_real_file_is_missing(tmp_path):
     """The Met Office's OSTIA sea surface temperatures, whose fill value is 1e20."""
     with netCDF4.Dataset(OSTIA) as file:

@@ -186,6 +186,10 @@ def test_a_sparse_table_is_not_filled_in(table):
     assert tensor.values().sum() == indices[:, ::2].sum()
 
 
+def test_a_label_like_the_start_of_an_image(table):
+    assert read_tensor(table("P2\t1\t5\nP2\t2\t6\nP3\t1\t7\nP3\t2\t8")).tolist() == [[5, 6], [7, 8]]
+
+
 def test_complex_values(table):
     assert read_tensor(table("a,x,(1+2j)\na,y,-3i\nb,x,4\nb,y,0"))[0].tolist() == [1 + 2j, -3j]
 

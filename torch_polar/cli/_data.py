@@ -58,14 +58,8 @@ class Data:
             return first
         names = [source.key for source in self.sources]
         names = names if len(set(names)) == len(names) else [x.path.name for x in self.sources]
-        if not all(x.coordinates and x.coordinates.units == first.units for x in self.sources):
-            first = Coordinates(first.axes)
-        # Coordinates hold for the set only where all the inputs have the same.
-        others = [(x.coordinates or Coordinates((Axis(),) * x.ndim)).axes for x in self.sources]
-        axes = (
-            x[0] if x.count(x[0]) == len(x) else Axis(x[0].name) for x in zip(*others, strict=True)
-        )
-        return replace(first, axes=(Axis("input", tuple(names)), *axes))
+        each = [source.coordinates for source in self.sources]
+        return Coordinates.of_stack(Axis("input", tuple(names)), each, len(first.axes))
 
 
 def load_data(options: FitOptions, sources: list[StoredTensor], processes: Processes) -> Data:

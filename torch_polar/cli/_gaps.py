@@ -2,14 +2,13 @@
 
 import itertools
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._coordinates import Axis
 from .._text import shape_text
-from ..io import StoredTensor, open_tensor
+from ..io import StoredTensor
 from ..io.arrays import NamedRefusal, Spans, computed, lengths, slabs
 from ._options import UNSTORED, Missing
 
@@ -31,9 +30,8 @@ def mark_missing(source: StoredTensor, missing: Sequence[Missing]) -> StoredTens
     return source.with_missing(*numbers) if numbers else source
 
 
-def open_mask(path: Path, key: str | None, source: StoredTensor) -> StoredTensor:
-    """A mask file as truth values, repeated along the modes of the data that it lacks."""
-    mask = open_tensor(path, key)
+def broadcast_mask(mask: StoredTensor, source: StoredTensor) -> StoredTensor:
+    """A stored mask as truth values, repeated along the modes of the data that it lacks."""
     modes = _placement(mask, source)
     whole = None if mask.streams else mask[...]
 

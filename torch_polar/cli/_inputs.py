@@ -7,7 +7,7 @@ from typing import Any
 from .._text import shape_text
 from ..io import StoredTensor, open_tensor
 from ..io.arrays import computed
-from ._gaps import label, mark_missing, observed_entries, open_mask, with_gaps
+from ._gaps import broadcast_mask, label, mark_missing, observed_entries, with_gaps
 from ._options import InputOptions, Sample
 
 # The file of the data and that of its gaps, inside tensorly, and whom to credit.
@@ -55,7 +55,9 @@ def open_masks(options: InputOptions, source: StoredTensor) -> list[StoredTensor
         gaps = _sample_file(name)
         masks.append(computed(gaps.path, gaps.shape, bool, lambda at: ~gaps[at], like=gaps))
     if options.mask or options.mask_key:
-        masks.append(open_mask(options.mask or options.inputs[0], options.mask_key, source))
+        reading = {} if options.mask else options.reading
+        given = open_tensor(options.mask or options.inputs[0], options.mask_key, **reading)
+        masks.append(broadcast_mask(given, source))
     return masks
 
 

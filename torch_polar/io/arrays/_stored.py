@@ -145,7 +145,9 @@ class StoredTensor:
     def with_missing(self, *numbers: float) -> "StoredTensor":
         """The same array, in which NaN and these stored numbers, such as -9999, are gaps too."""
         fills = (*self._packing.fills, *numbers, math.nan)
-        return self.unpacked(replace(self._packing, fills=fills))
+        unstored = self.unstored_are_gaps or (self.is_sparse and 0 in numbers)
+        marked = self.unpacked(replace(self._packing, fills=fills))
+        return replace(marked, unstored_are_gaps=unstored)
 
     def with_unstored_missing(self) -> "StoredTensor":
         """The same sparse array, in which the entries that are not stored are gaps, not zeros."""

@@ -63,8 +63,9 @@ def stacked(path: Path, layers: Sequence[StoredTensor], first: Axis) -> StoredTe
 
     shape = (len(layers), *layers[0].shape)
     whole = computed(path, shape, dtype, fetch, has_gaps=any(x.has_gaps for x in layers))
-    unnamed = Coordinates((Axis(),) * layers[0].ndim)
-    return whole.described(lambda: (layers[0].coordinates or unnamed).stacked(first))
+    return whole.described(
+        lambda: Coordinates.of_stack(first, [x.coordinates for x in layers], layers[0].ndim)
+    )
 
 
 def slabs(

@@ -4,12 +4,13 @@ import gzip
 import io
 import json
 from contextlib import nullcontext, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..._coordinates import Axis, Coordinates
+from ..._coordinates import Axis, Coordinates, descriptive
 from ..arrays import (
     Listing,
     Packing,
@@ -52,7 +53,11 @@ def scan(path: Path) -> Listing:
     noted = _noted(start[:offset], shape)
     if noted and noted[1]:
         entry = entry.with_missing()
-    return single(entry.described(lambda: noted[0] if noted else _coordinates(header, shape)))
+    described = _coordinates(header, shape)
+    if noted:  # other programs keep the comment, but put their geometry in the header
+        attributes = descriptive(noted[0].attributes) | described.attributes
+        described = replace(noted[0], attributes=attributes)
+    return single(entry.described(lambda: described))
 
 
 def write(path: Path, tensor: StoredTensor, suffix: str) -> None:

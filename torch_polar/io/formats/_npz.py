@@ -100,7 +100,7 @@ def _sparse_array(path: Path, entries: Mapping[str, Entry]) -> Entry | None:
         if parts["fill_value"][...].any():
             raise Refusal("it is a sparse array whose fill value is not 0; save it dense")
         layout = "coo"
-    if layout != "coo" and layout not in _SCIPY_PARTS:
+    if layout not in ("coo", *_SCIPY_PARTS) or not {"data", "shape"} <= set(parts):
         return None
     listed = ("data", "coords") if "coords" in parts else ("data", "row", "col")
     names = _SCIPY_PARTS.get(str(layout), listed)

@@ -27,6 +27,8 @@ _STARTS = {
     rb".{344}n\+1\0|....n\+2\0": ".nii",
     rb"....\0\0\0\0\{": ".safetensors",
 }
+# What text and raw data may well be taken for. A table's first label may be P2.
+_WEAK = (None, ".gz", ".ppm")
 # Formats that are met beside ours, often under the same extensions.
 _FOREIGN = {
     rb"version https://git-lfs": "it is a Git LFS pointer, not the data; run git lfs pull",
@@ -60,7 +62,7 @@ def check_label(path: Path, named: str) -> str:
     found, suffix = recognise(path), suffix_of(path)
     if {found, named} == {".h5", ".nc"}:  # NetCDF 4 is HDF5, so the names are often swapped
         return ".nc"
-    if found in FORMATS[named].read or (found in (None, ".gz") and not FORMATS[named].signed):
+    if found in FORMATS[named].read or (found in _WEAK and not FORMATS[named].signed):
         return named
     if found is None:
         with path.open("rb") as file:
