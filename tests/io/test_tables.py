@@ -130,6 +130,7 @@ def test_an_unclear_decimal_mark_is_asked_for(table, refusal):
             "line 1 looks like a header",
         ),
         ("\n".join(f"{i / 7},{i / 3},{i},{-i}" for i in range(9)), "wide table"),
+        ("1,2,3\n4,5,6\n7,8,9\n", "wide table"),
         ("a,1\nb,2\n", "two or more columns of labels"),
         (HEADER, "ends in a number"),
         (b"\0\0\2\3" * 9, "not text"),

@@ -36,6 +36,7 @@ def run_fit(asked: FitOptions) -> int:
             sources = open_sources(options)
             options = _number_modes(options, sources[0])
             data = load_data(options, sources, processes)
+            coordinates = data.coordinates  # now, so that a fault in them costs no fit
             if init:
                 _check_init(options, init, data)
         data = data.agreed(processes)
@@ -45,7 +46,7 @@ def run_fit(asked: FitOptions) -> int:
             began = time.perf_counter()
             fit = solve(options, data, init, processes, stop)
             seconds = time.perf_counter() - began
-            fit.coordinates = data.coordinates
+            fit.coordinates = coordinates
             interrupted = fit.report.reason is StopReason.CALLBACK or stop.is_set()
             if processes.index != 0:
                 return 0  # torchrun would kill the first process, as it saves, if another failed

@@ -31,6 +31,10 @@ from ._numbers import is_missing, is_number, read_numbers
 _FILLED = 0.25
 # Fewer rows than this may all differ in a column by chance.
 _FEW_ROWS = 8
+_RESHAPE = (
+    "a long table has a row for each entry, with its labels and then its value, so remove what "
+    "else it has, or reshape a wide table (pandas.melt)"
+)
 
 
 def scan(path: Path, encoding: str | None = None, decimal: str | None = None) -> Listing:
@@ -96,11 +100,12 @@ def _modes(path: Path, cells: Cells, decimal: str | None) -> tuple[list[Labels],
         if complete and _holds_values(cells.columns[column], filled):
             return modes, column
         mode = read_labels(path, cells, column, decimal)
-        if mode.size == rows >= _FEW_ROWS or len(modes) == MAX_ORDER:
+        if len(modes) == MAX_ORDER:
+            raise Refusal(f"it has over {MAX_ORDER} columns of labels; {_RESHAPE}")
+        if mode.size == rows > 1 and (rows >= _FEW_ROWS or any(x.size == rows for x in modes)):
             raise Refusal(
                 f"{cells.title(column)} is different in every row, so it is not a column of "
-                "labels; a long table has a row for each entry, with its labels and then its "
-                "value, so remove that column, or reshape a wide table (pandas.melt)"
+                f"labels; {_RESHAPE}"
             )
         if twin := next((x for x in modes if _same_grouping(x, mode)), None):
             text = f"{path}: {cells.title(column)} only renames {twin.axis.name or 'another'}"
