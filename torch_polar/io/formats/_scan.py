@@ -14,6 +14,8 @@ from . import _envi, _frames, _zarr
 from ._registry import FORMATS, format_of, suffix_of
 from ._signatures import LISTED, check_label, recognise
 
+_HEADERLESS = (".raw", ".dat", ".bin", ".img", ".bsq", ".bil", ".bip")
+
 
 class ReadOptions(TypedDict, total=False):
     """What a file cannot say for itself. `open_tensor` explains each."""
@@ -60,7 +62,7 @@ def _scan_one(path: Path, options: dict[str, Any]) -> Listing:
 def _choose(path: Path, options: dict[str, Any]) -> str:
     named = format_of(path)
     # Raw data go by every name, and may begin with any bytes.
-    anonymous = named not in FORMATS or suffix_of(path) in (".raw", ".dat", ".img", ".bin")
+    anonymous = named not in FORMATS or suffix_of(path) in _HEADERLESS
     if anonymous and not set(options).isdisjoint(FORMATS[".raw"].options):
         return ".raw"
     if (anonymous or named == ".hdr") and _envi.header_of(path):
@@ -69,7 +71,7 @@ def _choose(path: Path, options: dict[str, Any]) -> str:
         if (found := recognise(path)) in FORMATS:
             raise Refusal(f"it holds a {found} file; rename it to end in {found}")
         raise Refusal(
-            f"{suffix_of(path) or 'a name with no extension'} is not read; {LISTED}, and raw "
-            "binary with --shape and --stored-dtype"
+            f"{suffix_of(path) or 'a name with no extension'} is not read; for raw binary give "
+            f"--shape and --stored-dtype, and otherwise {LISTED}"
         )
     return check_label(path, named)
