@@ -128,6 +128,22 @@ def test_units_that_repeat_others_go_at_next_to_no_cost(case):
     assert all(parameter.grad is not None for parameter in small.parameters())
 
 
+class SpelledOutGelu(nn.Module):
+    def forward(self, x):
+        return 0.5 * x * (1 + torch.tanh((2 / torch.pi) ** 0.5 * (x + 0.044715 * x**3)))
+
+
+def test_the_widths_do_not_depend_on_how_an_activation_is_written():
+    def perceptron(gelu):
+        return nn.Sequential(nn.Linear(12, 48), gelu, nn.Linear(48, 12))
+
+    fused = nn.Sequential(perceptron(nn.GELU("tanh")), perceptron(nn.GELU("tanh")))
+    mixed, x = copy.deepcopy(fused), torch.randn(400, 12)
+    mixed[0][1] = SpelledOutGelu()
+    reports = [tp.compress(m, ratio=2, forms="narrow", calibration=x)[1] for m in (fused, mixed)]
+    assert reports[0].layers["0.2"].rank == reports[1].layers["0.2"].rank
+
+
 @settings(max_examples=10)
 @given(st.integers(2, 14), st.sampled_from([torch.float64, torch.complex128]), st.integers(0, 99))
 def test_units_leave_in_the_order_of_least_squares_done_by_brute_force(width, dtype, seed):
