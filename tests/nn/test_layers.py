@@ -103,8 +103,17 @@ class TestConvolutions:
 
     @pytest.mark.parametrize("batch", [0, 3])
     @pytest.mark.parametrize("memory_format", [torch.contiguous_format, torch.channels_last])
-    def test_inference_gives_what_training_gives(self, batch, memory_format):
-        layer = TUCKER[2](8, 12, 3, (4, 3), padding=1)
+    @pytest.mark.parametrize(
+        ("kernel", "rank", "window"),
+        [
+            (3, (4, 3), {"padding": 1}),
+            (1, (4, 3), {"padding": 1}),
+            (1, (4, 8), {"stride": (2, 1)}),
+            (1, (12, 3), {"stride": 2}),
+        ],
+    )
+    def test_inference_gives_what_training_gives(self, batch, memory_format, kernel, rank, window):
+        layer = TUCKER[2](8, 12, kernel, rank, **window)
         x = torch.randn(batch, 8, 9, 9).contiguous(memory_format=memory_format)
         wanted = layer(x)
         with torch.no_grad():

@@ -12,6 +12,7 @@ from ._variants import add_margins
 
 _CONVOLVE = (nn.functional.conv1d, nn.functional.conv2d, nn.functional.conv3d)
 _WINDOW = ("kernel_size", "stride", "padding", "dilation", "padding_mode")
+_FEWEST_POSITIONS = 32  # of a sample, for which a matmul is quicker than a convolution
 
 
 def pad(conv: Any, x: Tensor) -> Tensor:
@@ -53,6 +54,12 @@ class _Conv(FactorizedLayer):
 
     def forward(self, input: Tensor) -> Tensor:
         down, (kernel, groups), up = self._stages()
+        if self._is_pointwise and groups == 1 and self._suits_matmul(input):
+            x = input[(..., *(slice(None, None, step) for step in self.stride))].contiguous()
+            *inner, last = (m for m in (down, kernel.flatten(1), up) if m is not None)
+            for matrix in inner:
+                x = self._mix(x, matrix, None)
+            return self._mix(x, last, self.bias)
         # Mixing channels commutes with every padding mode, so only the narrow signal is padded.
         x = input if down is None else self._mix(input, down, None)
         zeros = self.padding_mode == "zeros"
@@ -78,12 +85,29 @@ class _Conv(FactorizedLayer):
         )
 
     def _mix(self, x: Tensor, matrix: Tensor, bias: Tensor | None) -> Tensor:
-        order = len(self.kernel_size)
-        if self.groups == 1 and x.dim() == order + 2 and _suits_matmul(x):
+        if self._suits_matmul(x):
             matrices, signal = matrix.expand(len(x), -1, -1), x.flatten(2)
             y = matrices @ signal if bias is None else bias[:, None].baddbmm(matrices, signal)
             return y.view(len(x), len(matrix), *x.shape[2:])
-        return _CONVOLVE[order - 1](x, self._pointwise(matrix), bias, groups=self.groups)
+        convolve = _CONVOLVE[len(self.kernel_size) - 1]
+        return convolve(x, self._pointwise(matrix), bias, groups=self.groups)
+
+    def _suits_matmul(self, x: Tensor) -> bool:
+        """A CPU convolution first copies a batch into its own layout; a matmul does not.
+
+        The matmul's backward pass holds a gradient per sample, so it serves inference only.
+        """
+        if torch.is_grad_enabled() or torch.compiler.is_compiling() or torch.jit.is_tracing():
+            return False
+        batched = self.groups == 1 and x.dim() == len(self.kernel_size) + 2
+        return (
+            batched and x.is_cpu and x.is_contiguous() and x.shape[2:].numel() >= _FEWEST_POSITIONS
+        )
+
+    @property
+    def _is_pointwise(self) -> bool:
+        pads = any(self._reversed_padding_repeated_twice) or self._variant.margins
+        return max(self.kernel_size) == 1 and not pads
 
     def _pointwise(self, matrix: Tensor) -> Tensor:
         return matrix.reshape(*matrix.shape, *[1] * len(self.kernel_size))
@@ -101,16 +125,6 @@ class _Conv(FactorizedLayer):
         if up is not None:
             chain.append(conv(self._pointwise(up), self.bias, self.groups, kernel_size=1))
         return chain
-
-
-def _suits_matmul(x: Tensor) -> bool:
-    """A CPU convolution first copies a contiguous batch into its own layout; a matmul does not.
-
-    The matmul's backward pass holds a gradient per sample, so it serves inference only.
-    """
-    if torch.is_grad_enabled() or torch.compiler.is_compiling() or torch.jit.is_tracing():
-        return False
-    return x.is_cpu and x.is_contiguous() and x.shape[2:].numel() >= 64
 
 
 class TuckerConv1d(_Conv):
