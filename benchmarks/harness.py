@@ -10,9 +10,11 @@ import torch
 import torch_polar as tp
 
 
-def options(description: str | None, sections: Sequence[str]) -> argparse.Namespace:
-    """Parse the common flags, and print what the figures were measured on."""
-    parser = argparse.ArgumentParser(description=description)
+def options(
+    description: str | None, sections: Sequence[str], *more: argparse.ArgumentParser
+) -> argparse.Namespace:
+    """Parse the common flags and ``more``, and print what the figures were measured on."""
+    parser = argparse.ArgumentParser(description=description, parents=more)
     parser.add_argument("--device", type=torch.device, default=torch.device("cpu"))
     parser.add_argument("--only", nargs="+", choices=sections, default=sections, dest="sections")
     args = parser.parse_args()

@@ -4,6 +4,7 @@ Each comes in three parts: calibration, other samples like it, and samples unlik
 """
 
 import importlib.resources
+import math
 import sysconfig
 from pathlib import Path
 from pydoc_data.topics import topics
@@ -29,6 +30,18 @@ class Samples(NamedTuple):
     calibration: Tensor
     like: Tensor
     unlike: Tensor
+
+    def to(self, device: torch.device, share: float) -> "Samples":
+        """That share of each part, on a device."""
+        return Samples(*(part[: math.ceil(share * len(part))].to(device) for part in self))
+
+    @property
+    def tests(self) -> Tensor:
+        return torch.cat([self.like, self.unlike])
+
+    def parts(self, scores: Tensor) -> list[Tensor]:
+        """The scores of ``tests``, as those of the like samples and those of the unlike ones."""
+        return list(scores.split([len(self.like), len(self.unlike)]))
 
 
 def text(tokenizer: Any) -> Samples:

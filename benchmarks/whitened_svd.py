@@ -22,10 +22,13 @@ def whitened_svd(dense: Any, ratio: float, batches: Iterable[Tensor]) -> nn.Modu
         if isinstance(layer, nn.Linear | Conv1D) and layer is not model.get_output_embeddings()
     }
     grams: dict[nn.Module, Tensor] = {}
+    last: list[Any] = [None, None]  # queries, keys and values have one input
 
     def see(layer: nn.Module, inputs: tuple[Tensor]) -> None:
-        rows = inputs[0].flatten(0, -2)
-        grams[layer] = grams.get(layer, 0) + rows.mT @ rows
+        if inputs[0] is not last[0]:
+            rows = inputs[0].flatten(0, -2)
+            last[:] = inputs[0], rows.mT @ rows
+        grams[layer] = grams.get(layer, 0) + last[1]
 
     for layer in layers.values():
         layer.register_forward_pre_hook(see)
