@@ -73,6 +73,13 @@ def test_a_layer_whose_weight_is_read_keeps_working():
     assert isinstance(plain[0].called, nn.Sequential)
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+def test_a_parent_that_reads_a_weight_is_scripted_once_that_layer_is_dense():
+    small, x = tp.compress(Reader(), rank=3)[0], torch.randn(4, 20)
+    wanted, small.read = small(x), small.read.to_dense()
+    assert_close(torch.jit.script(tp.nn.to_plain(small))(x), wanted)
+
+
 class Indirect(nn.Module):
     """Reads its layer in a way that no look at its code would show."""
 

@@ -132,6 +132,14 @@ def test_no_way_into_stock_transformers_gives_random_layers(tmp_path):
     assert_same(tp.load_pretrained(tmp_path), dense)
 
 
+def test_a_layer_replaced_by_hand_reaches_a_folder_through_a_model_file(tmp_path):
+    model = build("llama")
+    model.lm_head = tp.nn.TuckerLinear.from_dense(model.lm_head, 8)
+    tp.save_model(model, tmp_path / "small.safetensors")
+    tp.load_model(build("llama"), tmp_path / "small.safetensors").save_pretrained(tmp_path / "new")
+    assert_same(tp.load_pretrained(tmp_path / "new"), model)
+
+
 def test_an_inner_model_saves_itself(tmp_path):
     inner, ids = factorized("bert").bert, torch.randint(VOCABULARY, (2, 5))
     inner.save_pretrained(tmp_path)
