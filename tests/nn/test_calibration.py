@@ -149,3 +149,46 @@ def test_a_layer_that_is_called_twice_learns_from_both_calls():
     inputs = torch.cat([model[:1](x), model[:3](x)])
     assert small[1] is small[3]
     assert report.layers["1"].error == pytest.approx(error(small[1], shared, inputs), rel=1e-3)
+
+
+def normalised():
+    """Its one link is cut so hard that a least-squares fit varies far less than the original."""
+    layers = nn.Conv1d(16, 64, 1), nn.ReLU(), nn.Conv1d(64, 24, 1, bias=False), nn.BatchNorm1d(24)
+    model, x = nn.Sequential(*layers, nn.ReLU()), torch.randn(64, 16, 50)
+    model[3].momentum = 1
+    model(x)
+    return model.eval(), x
+
+
+@torch.no_grad()
+@pytest.mark.filterwarnings("ignore::torch_polar.nn.CompressionWarning")
+@pytest.mark.parametrize("forms", ["narrow", "auto"])
+def test_a_batch_norm_keeps_the_mean_and_the_variance_of_its_outputs(forms):
+    model, x = normalised()
+    trained = model[3].running_var.clone()
+    small, _ = tp.compress(model, ratio=4, forms=forms, calibration=x.split(16))
+    deviation, mean = torch.std_mean(small[:4](torch.randn_like(x)), (0, 2))
+    assert_close(deviation, torch.ones(24), rtol=0, atol=0.08)
+    assert_close(mean, torch.zeros(24), rtol=0, atol=0.08)
+    assert model[3](small[:3](x)).std() < 0.9
+    assert torch.equal(model[3].running_var, trained)
+
+
+@pytest.mark.filterwarnings("ignore::torch_polar.nn.CompressionWarning")
+def test_the_default_forms_leave_a_batch_norm_as_it_is():
+    model, x = normalised()
+    small, _ = tp.compress(model, ratio=2, calibration=x)
+    assert_close(small[3].state_dict(), model[3].state_dict(), rtol=0, atol=0)
+
+
+@torch.no_grad()
+@pytest.mark.filterwarnings("ignore::torch_polar.nn.CompressionWarning")
+def test_a_token_keeps_its_score_where_it_is_likely():
+    head = nn.Linear(32, _whitening.LONGEST_SIDE + 1, bias=False)
+    x = torch.randn(400, 32)
+    small, _ = tp.compress(head, ratio=1.5, calibration=x)
+    rows = head.weight[:500]  # the states that favour these tokens most
+    u, s, vh = torch.linalg.svd(head.weight, full_matrices=False)
+    projected = (u[:500, : small.rank[0]] * s[: small.rank[0]]) @ vh[: small.rank[0]]
+    assert small(rows).diagonal().mean() > 1.1 * (projected * rows).sum(1).mean()
+    assert_close(small(x).norm(), head(x).norm(), rtol=0.04, atol=0)

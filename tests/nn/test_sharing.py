@@ -131,8 +131,9 @@ def test_which_ties_can_be_kept():
     model.weight = model.f.weight
     model.g.weight = model.h.weight
     model.h.register_forward_hook(lambda *_: None)
-    assert tied_layers(model) == [["a", "table"]]
-    assert [name for name, why in obstacles(model).items() if not why] == ["a", "table"]
+    free = [name for name, why in obstacles(model).items() if not why]
+    assert free == ["a", "table"]
+    assert tied_layers(model, free) == [free]
     small, _ = tp.compress(model, rank=2)
     assert small.a.core is small.table.core
     assert small.bias is small.a.bias

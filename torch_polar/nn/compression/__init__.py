@@ -2,7 +2,7 @@
 
 from ._compress import compress_model, fit_weights
 from ._report import CompressionReport, CompressionWarning, LayerReport
-from ._select import Goal, Selector, check_goal
+from ._select import Goal, Selector
 
 __all__ = [
     "CompressionReport",
@@ -10,7 +10,6 @@ __all__ = [
     "Goal",
     "LayerReport",
     "Selector",
-    "check_goal",
     "compress_model",
     "fit_weights",
 ]

@@ -1,13 +1,12 @@
 """The forms that a model's layers can take."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import nn
 
-from ..layers import memory_of, standard_layer
+from ..layers import standard_layer, tied_layers
 from .calibration import Calibration
 from .forms import (
     LONGEST_SIDE,
@@ -28,14 +27,6 @@ from .forms import (
 )
 
 
-def ties_among(model: nn.Module, names: Sequence[str]) -> list[list[str]]:
-    """The groups of these layers that hold one weight."""
-    groups = defaultdict(list)
-    for name in names:
-        groups[memory_of(model.get_submodule(name).weight)].append(name)  # type: ignore[arg-type]
-    return [group for group in groups.values() if len(group) > 1]
-
-
 @dataclass(frozen=True)
 class Catalogue:
     """The layers that may be compressed, each as a ``torch.nn`` layer, and how they are used."""
@@ -54,7 +45,7 @@ class Catalogue:
         usage = dict.fromkeys(names, Usage())
         if calibration is not None:
             usage = usage_of(calibration.layers, calibration.sample)
-        return cls(model, layers, ties_among(model, names), usage, calibration)
+        return cls(model, layers, tied_layers(model, names), usage, calibration)
 
     def own_forms(self, *, fast: bool, reshape: bool, by_work: bool) -> list[Factored]:
         """One form for each weight, which keeps the shapes of its layers."""

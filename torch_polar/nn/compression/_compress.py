@@ -14,6 +14,7 @@ from torch import nn
 
 from ..layers import FactorizedLayer, copy_with, count
 from ._allocate import Budget
+from ._batch_norms import norms_after_layers
 from ._catalogue import Catalogue
 from ._outcome import judged, layer_report, measured
 from ._plan import Contest, Plan, at_given_ranks
@@ -51,6 +52,8 @@ def compress_model(
         work = runs.sample.multiply_adds if runs else 0
         plan, fits = _fit(catalogue, goal, reasons, work, track)
         new = copy_with(model, {name: fit.layer for name, fit in fits.items()})
+        for name, correction in plan.corrections.items():
+            correction.fold_into(new.get_submodule(name))
         Cuts(plan.cuts).apply(new, done=fits)
         if plan.config:
             update_config(new, plan.config)
@@ -71,8 +74,7 @@ _WITHOUT_DATA = {
 
 def fit_weights(
     model: nn.Module,
-    ratio: float | None,
-    max_error: float | None,
+    goal: Goal,
     include: Selector,
     exclude: Selector,
     progress: bool,
@@ -80,7 +82,7 @@ def fit_weights(
     """Tucker layers by name for a model that cannot be run, with no matrix reshaped."""
     reasons = reasons_to_skip(model, include, exclude)
     names = [name for name, reason in reasons.items() if reason is None]
-    catalogue, goal = Catalogue.of(model, names, None), Goal(ratio, None, max_error)
+    catalogue = Catalogue.of(model, names, None)
     with _isolated(model):
         plan, fits = _fit(catalogue, goal, reasons, 0, _tracker(progress), reshape=False)
     layers = {name: fit.layer for name, fit in fits.items()}
@@ -134,7 +136,11 @@ def _fit(
     if catalogue.calibration is not None:
         sweeps = Sweeps(catalogue, track, catalogue.calibration.weigh(track), factor)
     plan = decide(sweeps)
-    return plan, sweeps.fit(plan.factored, Cuts(plan.cuts))
+    norms = {}
+    if catalogue.calibration is not None and goal.forms != "tucker":  # which changes layers only
+        norms = norms_after_layers(catalogue.calibration)
+    fits, plan.corrections = sweeps.fit(plan.factored, Cuts(plan.cuts), norms)
+    return plan, fits
 
 
 def _report(

@@ -8,6 +8,7 @@ from typing import Any
 from .._transformers import is_pretrained
 from ..layers import TuckerLayout
 from ._allocate import Budget, Choice, allocate, check_reach, most_saved
+from ._batch_norms import Correction
 from ._catalogue import Catalogue
 from ._select import NO_GAIN
 from ._sweeps import Sweeps
@@ -27,12 +28,14 @@ class Plan:
 
     Attributes:
         config: The new values of a transformers config's fields.
+        corrections: For batch norms by name, once the layers before them are fitted.
         reasons: Why each of the other layers stays as it is.
     """
 
     factored: dict[Factored, Any] = field(default_factory=dict)
     cuts: list[Cut] = field(default_factory=list)
     config: dict[str, int] = field(default_factory=dict)
+    corrections: dict[str, Correction] = field(default_factory=dict)
     reasons: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 

@@ -10,8 +10,8 @@ from typing import Any
 from torch import nn
 
 from ...linalg._norms import all_finite
-from ..layers import Rank, TuckerLayout, obstacles
-from ._catalogue import Catalogue, ties_among
+from ..layers import Rank, TuckerLayout, obstacles, tied_layers
+from ._catalogue import Catalogue
 from .forms import extra_parameters, full_layout
 
 Selector = str | type[nn.Module] | Iterable[str | type[nn.Module]] | None
@@ -55,10 +55,6 @@ class Goal:
             )
 
 
-def check_goal(ratio: Any, max_error: Any, rank: Any) -> None:
-    Goal(ratio, None, max_error, rank)
-
-
 def reasons_to_skip(
     model: nn.Module, include: Selector, exclude: Selector
 ) -> dict[str, str | None]:
@@ -66,7 +62,7 @@ def reasons_to_skip(
     included = None if include is None else _selected(model, include, "include")
     excluded = set() if exclude is None else _selected(model, exclude, "exclude")
     reasons = obstacles(model)
-    ties = ties_among(model, [name for name, reason in reasons.items() if reason is None])
+    ties = tied_layers(model, [name for name, reason in reasons.items() if reason is None])
     for name, reason in reasons.items():
         layer: Any = model.get_submodule(name)
         if layer in excluded or (included is not None and layer not in included):

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ._batch_norms import Correction
 from ._catalogue import Catalogue
 from .calibration import Call, Sensitivity, Stream, Track, as_function
 from .forms import (
@@ -55,33 +56,47 @@ class Sweeps:
                     options[form] = form.options(observed.pop(form))
         return options
 
-    def fit(self, plans: Mapping[Factored, Any], cuts: Cuts) -> dict[str, Fit]:
-        """Each layer is fitted on what the compressed ones before it give, to undo their errors."""
-        layers = self.catalogue.layers
+    def fit(
+        self, plans: Mapping[Factored, Any], cuts: Cuts, norms: Mapping[str, str]
+    ) -> tuple[dict[str, Fit], dict[str, Correction]]:
+        """Each layer is fitted on what the compressed ones before it give, to undo their errors.
+
+        ``norms`` names the batch norm after some layers. Their corrections are returned too.
+        """
+        layers, model = self.catalogue.layers, self.catalogue.model
         form_of = {name: form for form in plans for name in form.layers}
         dense, compressed = self._stream(held_out=True), self._stream(held_out=False)
         fits: dict[str, Fit] = {}
-        names = [name for name in layers if name in form_of or name in cuts]
+        corrections = {}
+        names = [name for name in layers if name in form_of or name in cuts or name in norms]
         for name in self.track(self._in_order(names), "Fitting layers"):
-            if name in fits:
+            form = form_of.get(name)
+            if name in fits or not (fits or form or name in cuts):
                 continue
-            if form := form_of.get(name):
+            loses_inputs = not cuts.kept(name, "weight", 1, layers[name].weight).all()
+            if form:
                 members = [] if isinstance(form, Table) else list(form.layers)
-                new = form.fit(plans[form], dict(self._fitting_records(members, dense, compressed)))
+            else:
+                members = [name] if loses_inputs or name in norms else []
+            records = dict(self._fitting_records(members, dense, compressed))
+            if form:
+                new = form.fit(plans[form], records)
                 fits |= new
                 compressed.layers |= {member: as_function(x.layer) for member, x in new.items()}
-            else:
-                record = Record(layers[name])
-                if not cuts.kept(name, "weight", 1, layers[name].weight).all():
-                    ((_, record),) = self._fitting_records([name], dense, compressed)
-                module = self.catalogue.model.get_submodule(name)
-                fits[name] = fit_narrowed(name, module, record, cuts)
+            elif name in cuts:
+                record = records[name] if loses_inputs else Record(layers[name])
+                fits[name] = fit_narrowed(name, model.get_submodule(name), record, cuts)
                 if getattr(layers[name], "groups", 1) == 1:  # a depthwise layer's units stay apart
                     compressed.layers[name] = at_full_width(
                         name, layers[name], fits[name].layer, cuts
                     )
+            if name in norms and members == [name]:
+                found, norm = compressed.outputs(name), model.get_submodule(norms[name])
+                corrections[norms[name]] = Correction.of(records[name], found, norm)
+                compressed.amend(name, corrections[norms[name]])
+            del records
             self.sensitivities.pop(name, None)
-        return fits
+        return fits, corrections
 
     def fit_within(self, forms: Sequence[Factored], max_error: float) -> dict[str, Fit]:
         """Each weight as small as it can be, fitted and measured on its original inputs."""

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..compression import CompressionReport, Selector, check_goal, fit_weights
+from ..compression import CompressionReport, Goal, Selector, fit_weights
 from ..layers import identity_of
 from . import _format
 from ._format import FilePath, ModelFile, key_of
@@ -34,7 +34,7 @@ def compress_checkpoint(
     """
     if (ratio is None) == (max_error is None):
         raise ValueError("give exactly one of ratio and max_error")
-    check_goal(ratio, max_error, None)
+    goal = Goal(ratio, max_error=max_error)
     _format.check_state(state)
     if not overwrite and os.path.lexists(path):  # before the work, not after it
         raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), os.fspath(path))
@@ -45,7 +45,7 @@ def compress_checkpoint(
             "pass a model's state_dict"
         )
     # An embedding's zero padding row stays zero in a matrix of low rank, but not once reshaped.
-    layers, report = fit_weights(model, ratio, max_error, include, exclude, progress)
+    layers, report = fit_weights(model, goal, include, exclude, progress)
     new = dict(state)
     for name, layer in layers.items():
         del new[key_of(name, "weight")]

@@ -7,7 +7,8 @@ from typing import Any
 from torch import nn
 
 from .._transformers import integer_fields, pretrained_models, set_field, skeleton
-from ._narrowing import Narrowing, is_number, shapes_of
+from ..layers import shapes_of
+from ._narrowing import Narrowing, is_number
 
 
 def departures(model: nn.Module, built: nn.Module) -> dict[str, Narrowing]:

@@ -145,7 +145,8 @@ def _factorized_layers(
 
 def _complete_ties(model: nn.Module, file: ModelFile) -> None:
     """Checkpoints often hold a tied weight once. Give its other layers the same entry."""
-    for group in tied_layers(model):
+    free = [name for name, why in obstacles(model).items() if not why]
+    for group in tied_layers(model, free):
         source = next((name for name in group if name in file.layers), None)
         for name in group:
             if source is None or name in file.layers or key_of(name, "weight") in file.state:

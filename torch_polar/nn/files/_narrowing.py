@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import nn
 
-from ..layers import FactorizedLayer, before_narrowing
+from ..layers import before_narrowing, shapes_of
 
 Shape = tuple[int, ...]
 
@@ -48,15 +48,6 @@ class Narrowing:
 
     def __or__(self, other: "Narrowing") -> "Narrowing":
         return Narrowing(self.shapes | other.shapes, self.sizes | other.sizes)
-
-
-def shapes_of(module: nn.Module) -> dict[str, Shape]:
-    """The shapes of a module's own tensors, and of a factorised layer's dense weight."""
-    tensors = {**module._parameters, **module._buffers}
-    shapes = {name: tuple(tensor.shape) for name, tensor in tensors.items() if tensor is not None}
-    if isinstance(module, FactorizedLayer):
-        shapes["weight"] = module._weight_shape
-    return shapes
 
 
 def is_number(value: Any) -> bool:

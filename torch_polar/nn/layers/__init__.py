@@ -22,7 +22,7 @@ from ._layout import (
 )
 from ._linear import OrthogonalRankLinear, TuckerLinear, share_input
 from ._probe import standard_layer
-from ._resize import before_narrowing, resize
+from ._resize import before_narrowing, resize, shapes_of
 from ._surgery import (
     check_model,
     copy_with,
@@ -66,6 +66,7 @@ __all__ = [
     "pad",
     "positive_integers",
     "resize",
+    "shapes_of",
     "share_input",
     "sharing_groups",
     "standard_layer",

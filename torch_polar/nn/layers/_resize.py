@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ._layer import parameter_like
+from ._layer import FactorizedLayer, parameter_like
 from ._variants import NARROWING
 
 
@@ -34,6 +34,15 @@ def resize(
         if getattr(module, name) != size:  # a property may have followed its tensor already
             setattr(module, name, _number(size))
     setattr(module, NARROWING, note)
+
+
+def shapes_of(module: nn.Module) -> dict[str, tuple[int, ...]]:
+    """The shapes of a module's own tensors, and of a factorised layer's dense weight."""
+    tensors = {**module._parameters, **module._buffers}
+    shapes = {name: tuple(tensor.shape) for name, tensor in tensors.items() if tensor is not None}
+    if isinstance(module, FactorizedLayer):
+        shapes["weight"] = module._weight_shape
+    return shapes
 
 
 def _number(value: Any) -> float:

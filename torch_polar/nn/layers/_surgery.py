@@ -65,14 +65,12 @@ def count(tensors: Iterable[Tensor]) -> int:
     return sum(tensor.numel() for tensor in tensors)
 
 
-def obstacles(model: nn.Module) -> dict[str, str | None]:
-    """For each linear, embedding or convolutional layer, why it must stay as it is, or None."""
-    return _survey(model)[0]
-
-
-def tied_layers(model: nn.Module) -> list[list[str]]:
-    """The groups of layers without an obstacle that share a weight. Replace all of one, or none."""
-    return _survey(model)[1]
+def tied_layers(model: nn.Module, names: Iterable[str]) -> list[list[str]]:
+    """The groups of these layers that hold one weight. Replace all of a group, or none."""
+    groups = defaultdict(list)
+    for name in names:
+        groups[memory_of(model.get_submodule(name).weight)].append(name)  # type: ignore[arg-type]
+    return [group for group in groups.values() if len(group) > 1]
 
 
 def tie(layers: Sequence[FactorizedLayer]) -> None:
@@ -98,7 +96,8 @@ def sharing_groups(keys: Mapping[Item, Iterable[object]]) -> list[list[Item]]:
     return [items for _, items in groups]
 
 
-def _survey(model: nn.Module) -> tuple[dict[str, str | None], list[list[str]]]:
+def obstacles(model: nn.Module) -> dict[str, str | None]:
+    """For each linear, embedding or convolutional layer, why it must stay as it is, or None."""
     kinds = (*DENSE, nn.modules.conv._ConvNd, nn.EmbeddingBag, nn.Bilinear, FactorizedLayer)
     holders: dict[object, list[tuple[str, str, Tensor]]] = defaultdict(list)
     reasons: dict[str, str | None] = {}
@@ -121,7 +120,6 @@ def _survey(model: nn.Module) -> tuple[dict[str, str | None], list[list[str]]]:
             for holder, _, tensor in holders[memory_of(bias)]
         )
 
-    groups = []
     for name, standard in free.items():
         sharing = holders[memory_of(standard.weight)]
         if not all(
@@ -132,9 +130,7 @@ def _survey(model: nn.Module) -> tuple[dict[str, str | None], list[list[str]]]:
             for holder, key, _ in sharing
         ) or (len(sharing) > 1 and standard.weight.dim() > 2):
             reasons[name] = "tied to another layer"
-        elif len(sharing) > 1 and sharing[0][0] == name:
-            groups.append([holder for holder, _, _ in sharing])
-    return reasons, groups
+    return reasons
 
 
 def _obstacle(layer: Any, standard: nn.Module | None) -> str | None:

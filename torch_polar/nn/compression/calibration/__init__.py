@@ -4,7 +4,7 @@ from ._batches import Batch, read_batches
 from ._calibration import Calibration, Track, twin_of
 from ._recording import address_of
 from ._sensitivity import Sensitivity
-from ._signals import sample_rows
+from ._signals import sample_rows, squared_norm
 from ._spread import Spread, spread_of
 from ._stream import Call, Stream, as_function
 from ._tape import Replay, Step, Tape, Value
@@ -26,5 +26,6 @@ __all__ = [
     "read_batches",
     "sample_rows",
     "spread_of",
+    "squared_norm",
     "twin_of",
 ]

@@ -15,6 +15,7 @@ from ...layers import copy_with, standard_layer, widened
 from ._batches import Batch, cut, entries_of, guessed_batches, hold_out
 from ._recording import SharedWeightWritten, record
 from ._sensitivity import Sensitivity, sensitivities
+from ._signals import squared_norm
 from ._stream import call_order
 from ._tape import Tape
 
@@ -95,8 +96,8 @@ class Calibration:
                 if tape.has_logits:
                     old, new = (y.sub_(y.mean(-1, keepdim=True)) for y in (old, new))
                 hidden = ~old.isfinite()  # masked logits
-                missed += _squared_norm((new - old).masked_fill_(hidden, 0))
-                total += _squared_norm(old.masked_fill(hidden, 0))
+                missed += squared_norm((new - old).masked_fill_(hidden, 0))
+                total += squared_norm(old.masked_fill(hidden, 0))
         return math.sqrt(missed / total) if total else None
 
     def _record(
@@ -161,7 +162,3 @@ def _is_second(alone: Tensor, together: Tensor) -> bool:
         return False
     first, second = (widened(y).nan_to_num(0, 0, 0) for y in (alone[0], together[1]))
     return bool((first - second).norm() <= torch.finfo(alone.dtype).eps ** 0.5 * first.norm())
-
-
-def _squared_norm(x: Tensor) -> float:
-    return float(torch.linalg.vector_norm(x, dim=-1).double().square().sum())

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ....linalg._norms import energy
+from ....linalg._precision import doubled
 from ...layers import pad, variant_of, widened
 
 _MOST_ROWS = 2**14
@@ -43,6 +45,12 @@ def by_sample(dense: Any, signal: Tensor) -> Tensor:
     if order:
         return signal.reshape(-1, *signal.shape[-order - 1 :]).flatten(2).mT
     return signal.reshape(len(signal) if signal.dim() > 1 else 1, -1, signal.shape[-1])
+
+
+def squared_norm(x: Tensor) -> float:
+    """At any scale: squares that leave the range of single precision are taken again in double."""
+    quick = float(energy(x[None]))
+    return quick if 1e-20 < quick < math.inf else float(energy(doubled(x)[None]))
 
 
 def _pads(dense: Any) -> bool:

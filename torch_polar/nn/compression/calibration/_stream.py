@@ -59,6 +59,19 @@ class Stream:
                 found.append([self._call(replay.run(at), outputs, residuals) for at in positions])
         return found
 
+    def outputs(self, name: str) -> list[Tensor]:
+        """Those of a layer that each batch calls once. The stream stops right after it."""
+        batches = self.calls(name, outputs=True, residuals=False)
+        return [call.output for (call,) in batches if call.output is not None]
+
+    def amend(self, name: str, change: Callable[[Tensor], Tensor]) -> None:
+        """Change the ``outputs`` that a layer has just given, and any that it gives later."""
+        layer = self.layers[name]
+        self.layers[name] = lambda x: change(layer(x))
+        for replay in self._replays:
+            y = replay.values[replay.tape.steps[replay.position - 1].outputs[0]]  # type: ignore[index]
+            y.copy_(change(y))
+
     def _call(self, replay: Replay, output: bool, residual: bool) -> Call:
         tape, step = replay.tape, replay.tape.steps[replay.position]
         (value,) = step.outputs

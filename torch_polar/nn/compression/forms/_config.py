@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from ..._transformers import integer_fields, is_pretrained, set_field, skeleton
-from ...layers import resize, variant_of
+from ...layers import resize, shapes_of, variant_of
 from ._narrow import Narrowing
 
 Shapes = dict[tuple[str, str], tuple[int, ...]]
@@ -79,12 +79,9 @@ def _build(model: Any, values: Mapping[str, int]) -> nn.Module | None:
 
 def _shapes(model: nn.Module) -> Shapes:
     return {
-        (name, key): tuple(x.shape)
+        (name, key): shape
         for name, module in model.named_modules()
-        for key, x in (
-            *module.named_parameters(recurse=False),
-            *module.named_buffers(recurse=False),
-        )
+        for key, shape in shapes_of(module).items()
     }
 
 

@@ -106,7 +106,7 @@ def matrix_ranks(rows: int, columns: int, aligned: bool) -> Tensor:
 
 def step_for(width: int) -> int:
     """The spacing of the widths that are offered, so that matrix products have no ragged edge."""
-    return 16 if width >= 512 else 8 if width >= 128 else 4 if width >= 64 else 1
+    return 16 if width >= 128 else 8 if width >= 64 else 1
 
 
 def tail_shares(gram: Tensor) -> tuple[Tensor, float]:

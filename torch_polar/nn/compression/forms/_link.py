@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from ...layers import widened
+from ..calibration import squared_norm
 from ._form import Options
 from ._narrow import Cut, Narrowing
 from ._units import Slot
-from ._whitening import Whitening, energy, scales_of
+from ._whitening import Whitening, scales_of
 
 _ROUNDS = 32
 # No later layer can bring back what a residual stream loses, and on data unlike the calibration
@@ -68,7 +69,7 @@ class Reader:
     """A layer that reads the units: a row of weights for each, and their moments or variances."""
 
     def __init__(self, columns: Tensor, moments: Tensor, scale: float) -> None:
-        norm = energy(columns) ** 0.5 or 1
+        norm = squared_norm(columns) ** 0.5 or 1
         self.columns, self.scale = (columns / norm).contiguous(), scale * norm**2
         if moments.dim() == 1:
             self.inverse = 1 / moments.real.to(columns.real)

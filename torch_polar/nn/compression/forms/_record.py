@@ -9,8 +9,8 @@ from typing import Any
 from torch import Tensor, nn
 
 from ...layers import TuckerLayout, widened
-from ..calibration import Sensitivity, Spread, spread_of
-from ._whitening import Whitening, energy
+from ..calibration import Sensitivity, Spread, spread_of, squared_norm
+from ._whitening import Whitening
 
 
 def full_layout(dense: Any, shape: Any = None) -> TuckerLayout:
@@ -57,6 +57,6 @@ def relative_error(pairs: Iterable[tuple[Tensor, Tensor]]) -> float:
     missed = total = 0.0
     for found, wanted in pairs:
         exact = widened(wanted)
-        missed += energy(widened(found) - exact)
-        total += energy(exact)
+        missed += squared_norm(widened(found) - exact)
+        total += squared_norm(exact)
     return math.sqrt(missed / total) if total else float(missed > 0)

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..calibration import squared_norm
 from ._record import Record
-from ._whitening import damped, diagonal_of, energy, gram_of
+from ._whitening import damped, diagonal_of, gram_of
 
 
 class Regression(NamedTuple):
@@ -26,7 +27,7 @@ class Regression(NamedTuple):
 
 def refit(record: Record, features: Tensor, outputs: Tensor, prior: Tensor) -> Regression:
     """The matrices near ``prior`` that best map each group's rows to its outputs."""
-    total, biased = energy(outputs), record.dense.bias is not None
+    total, biased = squared_norm(outputs), record.dense.bias is not None
     means = [rows.mean(1, keepdim=True) for rows in (features, outputs)]
     if biased:
         features, outputs = features - means[0], outputs - means[1]
@@ -39,5 +40,5 @@ def refit(record: Record, features: Tensor, outputs: Tensor, prior: Tensor) -> R
     matrix = prior + change
     bias = (means[1] - means[0] @ matrix.mT).flatten() if biased else None
     return Regression(
-        matrix, bias, root, math.sqrt(max(energy(residual) - gained, 0) / (total or 1))
+        matrix, bias, root, math.sqrt(max(squared_norm(residual) - gained, 0) / (total or 1))
     )

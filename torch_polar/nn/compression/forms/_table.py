@@ -8,19 +8,22 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ....linalg import polar
+from ....linalg._norms import squares
 from ....linalg._precision import doubled
 from ...layers import TuckerLayout, tie, widened
+from ..calibration import squared_norm
 from ._factored import Factored, Fit, matrix_ranks, tail_shares
 from ._fit import build_layer, fit_layer
 from ._form import Options, Savings
 from ._record import Record, full_layout, relative_error
 from ._tucker import extra_parameters
-from ._whitening import Whitening, energy, gram_of, scales_of
+from ._whitening import LONGEST_SIDE, Whitening, gram_of, scales_of
 
 _SLAB_ENTRIES = 2**22
+_LARGEST_GAIN = 1.5
 
 
 class TablePlan(NamedTuple):
@@ -86,7 +89,9 @@ class Table(Factored):
         if len(uses) < 2:
             return next(iter(uses.values()), Whitening({}))
         scales, known = scales_of(uses)
-        costs = {name: scales[name] * sum(map(energy, self._slabs(x))) for name, x in uses.items()}
+        costs = {
+            name: scales[name] * sum(map(squared_norm, self._slabs(x))) for name, x in uses.items()
+        }
         scale, cost = sum(scales.values()), sum(costs.values()) or 1
         whole = torch.arange(self.dense.weight.shape[1])[None]
         rows: Any = sum(self._row_weights(x) * (costs[name] / cost) for name, x in uses.items())
@@ -114,8 +119,33 @@ class Table(Factored):
         return sum(grams, next(grams))
 
     def _truncated(self, rank: int, whitening: Whitening) -> tuple[Tensor, dict[int, Tensor]]:
-        vectors = torch.linalg.eigh(self._gram(whitening)).eigenvectors[None, :, -rank:]
-        basis, projection = (x[0] for x in whitening.undo(1, vectors))
-        slabs = map(widened, self.dense.weight.split(self._slab_rows))
-        factor, stretch = polar(torch.cat([slab @ projection.mT.to(slab) for slab in slabs]))
+        values, vectors = (x[..., -rank:] for x in torch.linalg.eigh(self._gram(whitening)))
+        # Columns of one size suit the polar decomposition.
+        sizes = (values / (float(values[-1]) or 1)).clamp_min(1e-12).sqrt()
+        # Only a vocabulary gives an output layer so many rows.
+        scores_tokens = len(self.dense.weight) > LONGEST_SIDE and any(
+            isinstance(dense, nn.Linear) for dense in self.layers.values()
+        )
+        codes = []
+        for slab in self.dense.weight.split(self._slab_rows):
+            rows = whitening.without(0).apply(widened(slab)[None])[0]
+            kept = rows @ vectors.conj().to(rows)
+            if scores_tokens and whitening.moments:
+                _restore_lengths(kept, rows)
+            codes.append(kept / sizes.to(rows))
+        factor, stretch = polar(torch.cat(codes))
+        basis = whitening.coloured(1, (vectors * sizes)[None])[0]
         return stretch @ basis.mT.to(stretch), {0: factor[None]}
+
+
+def _restore_lengths(codes: Tensor, rows: Tensor) -> None:
+    """Stretch the codes of whitened rows, in place, until they are as long as those.
+
+    A token is likely where the hidden state points along its row. So a row that a projection has
+    shortened loses its score just where it matters, which moments over all positions do not show.
+    The strongest directions, which come last, are common to whole classes of tokens and stay.
+    """
+    own = codes[:, : codes.shape[1] * 3 // 4]
+    whole, kept, short = (squares(x).sum(1, keepdim=True).double() for x in (rows, codes, own))
+    gain = (1 + (whole - kept).clamp_min(0) / short).sqrt().nan_to_num(1)
+    own *= gain.clamp_max(_LARGEST_GAIN)

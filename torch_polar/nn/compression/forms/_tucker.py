@@ -49,6 +49,8 @@ class Tucker(Factored):
 
     def options(self, observed: Mapping[str, Record]) -> Options:
         (record,) = observed.values()
+        if not len((most := self.most_saved()).parameters):  # as for a depthwise layer
+            return Options(most, most.parameters, None, [].__getitem__)
         importance, parts, all_errors, plans = None, [], [], []
         for number, layout in enumerate(self._layouts()):
             whitening = record.whitening_for(layout) if number else record.whitening
@@ -177,7 +179,7 @@ def _grid(size: int, points: int, step: int) -> Tensor:
     if size > points:
         steps = torch.linspace(0, 1, points, dtype=torch.float64, device="cpu")
         ranks = (1 + (points - 1) * steps + (size - points) * steps**3).round().long()
-    return torch.where((ranks > 4 * step) & (ranks < size), ranks // step * step, ranks).unique()
+    return torch.where((ranks > 2 * step) & (ranks < size), ranks // step * step, ranks).unique()
 
 
 def _turned(stack: Tensor, mode: int) -> Tensor:

@@ -18,7 +18,7 @@ from ....linalg import polar
 from ....linalg._modes import outer_square
 from ....linalg._precision import doubled
 from ...layers import TuckerLayout, widened
-from ..calibration import Sensitivity, Spread, sample_rows
+from ..calibration import Sensitivity, Spread, sample_rows, squared_norm
 
 LONGEST_SIDE = 16384  # a layer with more outputs is a table, whose outputs are never held
 SHORTEST_AXIS = 8  # a kernel axis that is shorter saves little, and no arithmetic, if factored
@@ -29,14 +29,6 @@ _TINY = torch.finfo(torch.float64).tiny
 def gram_of(rows: Tensor) -> Tensor:
     """Σ x xᴴ over each group's rows x."""
     return outer_square(rows.mT)
-
-
-def energy(x: Tensor) -> float:
-    """The squared norm, at any scale."""
-    quick = float(torch.linalg.vector_norm(x.flatten(x.dim() // 2), dim=-1).double().square().sum())
-    if 1e-20 < quick < math.inf:
-        return quick
-    return float(x.abs().double().square().sum())
 
 
 def diagonal_of(blocks: Tensor) -> Tensor:
@@ -137,11 +129,17 @@ class Whitening:
         if mode not in self.roots:
             return factor, factor.mH
         basis = doubled(factor)
-        root = self.roots[mode].to(basis)
-        blocks = basis.unflatten(1, root.shape[1:3])
-        spanning = torch.linalg.solve_triangular(root, blocks, upper=True).flatten(1, 2)
-        orthonormal, stretch = polar(spanning)
-        return orthonormal.to(factor), (stretch @ _times(root.mH, basis).mH).to(factor)
+        orthonormal, stretch = polar(self.coloured(mode, basis))
+        projection = stretch @ _times(self.roots[mode].to(basis).mH, basis).mH
+        return orthonormal.to(factor), projection.to(factor)
+
+    def coloured(self, mode: int, factor: Tensor) -> Tensor:
+        """L⁻ᵀ F: the columns of a whitened factor F, in the weight's own coordinates."""
+        if mode not in self.roots:
+            return factor
+        root = self.roots[mode].to(factor)
+        blocks = factor.unflatten(1, root.shape[1:3])
+        return torch.linalg.solve_triangular(root, blocks, upper=True).flatten(1, 2)
 
 
 def scales_of(whitenings: Mapping[str, Whitening]) -> tuple[dict[str, float], bool]:
@@ -186,7 +184,7 @@ def _input_moments(
         stack = layout.stack(widened(dense.weight))
         outputs = rows[:, :: math.ceil(rows.shape[1] / 1024)].flatten(2) @ stack.flatten(2).mT
         plain = Whitening({mode: damped(gram, math.inf) for mode, gram in grams.items()})
-        square = energy(outputs) / outputs.shape[1] / (energy(plain.apply(stack)) or 1)
+        square = squared_norm(outputs) / outputs.shape[1] / (squared_norm(plain.apply(stack)) or 1)
     return moments, square
 
 
