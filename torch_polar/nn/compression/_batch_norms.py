@@ -37,7 +37,7 @@ class Correction(NamedTuple):
         gain = gain.clamp_min(1).minimum(largest).nan_to_num(1)
         return cls(gain, _mean(record.outputs) - gain * found_mean)
 
-    def __call__(self, y: Tensor) -> Tensor:
+    def apply(self, y: Tensor) -> Tensor:
         gain, shift = (x.view(-1, *[1] * (y.dim() - 2)).to(y.dtype) for x in self)
         return torch.addcmul(shift, gain, y)
 
@@ -57,7 +57,7 @@ def norms_after_layers(calibration: Calibration) -> dict[str, str]:
 
 
 def _norms_on(tape: Tape, calibration: Calibration) -> dict[str, str]:
-    norms = {
+    norms: dict[object, str] = {
         address_of(module.running_mean): name
         for name, module in calibration.model.named_modules()
         if isinstance(module, _BatchNorm) and module.running_mean is not None
@@ -65,7 +65,9 @@ def _norms_on(tape: Tape, calibration: Calibration) -> dict[str, str]:
     if not norms:
         return {}
     keys = [[address_of(x) or x for x in step.operands] for step in tape.steps]
-    uses = Counter([*tape.outputs, *(key for operands in keys for key in operands)])
+    uses: Counter[object] = Counter(
+        [*tape.outputs, *(key for operands in keys for key in operands)]
+    )
     readers = {
         step.args[0]: norms[key]
         for step, operands in zip(tape.steps, keys, strict=True)
@@ -74,7 +76,8 @@ def _norms_on(tape: Tape, calibration: Calibration) -> dict[str, str]:
     }
     found = {}
     for name, (position, *others) in tape.calls.items():
-        dense, output = calibration.layers[name], tape.steps[position].outputs[0]
+        dense: Any = calibration.layers[name]
+        output = tape.steps[position].outputs[0]
         alone = not others and output in readers and uses[output] == 1
         channels_first = output is not None and len(output.shape) == dense.weight.dim()
         if alone and channels_first and not isinstance(dense, nn.Embedding):

@@ -93,7 +93,7 @@ class Sweeps:
             if name in norms and members == [name]:
                 found, norm = compressed.outputs(name), model.get_submodule(norms[name])
                 corrections[norms[name]] = Correction.of(records[name], found, norm)
-                compressed.amend(name, corrections[norms[name]])
+                compressed.amend(name, corrections[norms[name]].apply)
             del records
             self.sensitivities.pop(name, None)
         return fits, corrections

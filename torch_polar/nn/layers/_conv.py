@@ -30,6 +30,7 @@ class _Conv(FactorizedLayer):
     dilation: tuple[int, ...]
     groups: int
     padding_mode: str
+    _reversed_padding_repeated_twice: list[int]
 
     def __init__(
         self,
@@ -48,14 +49,15 @@ class _Conv(FactorizedLayer):
         dtype: torch.dtype | None = None,
     ) -> None:
         window = (kernel_size, stride, padding, dilation, groups, bias, padding_mode)
-        dense = self._dense_type(in_channels, out_channels, *window, device="meta", dtype=dtype)
+        kind: Any = self._dense_type
+        dense = kind(in_channels, out_channels, *window, device="meta", dtype=dtype)
         super().__init__(dense, rank, None, device)
         self._reversed_padding_repeated_twice = dense._reversed_padding_repeated_twice
 
     def forward(self, input: Tensor) -> Tensor:
         down, (kernel, groups), up = self._stages()
         if self._is_pointwise and groups == 1 and self._suits_matmul(input):
-            x = input[(..., *(slice(None, None, step) for step in self.stride))].contiguous()
+            x = input[tuple(slice(None, None, step) for step in (1, 1, *self.stride))].contiguous()
             *inner, last = (m for m in (down, kernel.flatten(1), up) if m is not None)
             for matrix in inner:
                 x = self._mix(x, matrix, None)

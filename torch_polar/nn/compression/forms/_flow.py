@@ -142,8 +142,8 @@ class Flow:
             return [None]
         if name != "mul" or any(x.shape.numel() > 1 for x in step.operands[1:]):
             self.nonlinear += [x.flatten() for x in labels if x is not None]
-        terms = [self.labels[x] for x in step.operands if name == "add" and x in self.labels]
-        if len(terms) > 1 and not torch.equal(*terms):  # the x + a x³ of a GELU adds no other unit
+        adds = name == "add" and sum(x in self.labels for x in step.operands) > 1
+        if adds and not torch.equal(first, labels[1]):  # the x + a x³ of a GELU adds no other unit
             self.summed.append(first.flatten())
         if "batch_norm" in name:
             shape = (-1, *[1] * (len(step.operands[0].shape) - 2))
