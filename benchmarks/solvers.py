@@ -1,27 +1,30 @@
 """The diagonal solvers beside tensorly, pymanopt and pyriemann, in float64.
 
-Each peer runs with its defaults. We are timed twice: until our objective first equals the peer's
-(to 1e-9) or beats it, and for a default run to stationarity. Objectives are ours over the peer's.
+Each side runs with its defaults, and is timed whole. Objectives are ours over the peer's.
 """
 
 import itertools
 import multiprocessing
 import resource
+import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from statistics import geometric_mean
 from typing import Any
 
 import numpy as np
 import pymanopt
 import torch
 from harness import options, race, table
-from pyriemann.geometry.ajd import rjd
+from pyriemann.geometry import ajd
 from tensorly.decomposition import parafac_power_iteration, symmetric_parafac_power_iteration
 from torch import Tensor
 
 import torch_polar as tp
 
-HEADER = ["case", "peer, ms", "to its objective", "objective", "to stationarity", "objective"]
+HEADER = ["case", "peer, ms", "ours, ms", "sweeps", "speed", "objective"]
+Race = tuple[str, Callable[[], float], Callable[[], tp.CPFit]]
+"""A name, the peer, which returns the objective that it reached, and our call."""
 
 
 def orthonormal(n: int, r: int) -> Tensor:
@@ -43,34 +46,38 @@ def problem(size: int, order: int, noise: float | None, symmetric: bool) -> Tens
     return (signal + noise * signal.norm() / x.norm() * x).contiguous()
 
 
-def row(name: str, peer: Callable[[], float], ours: Callable[..., tp.CPFit]) -> Sequence[object]:
-    """``peer`` returns the objective that it reached."""
-    target = peer()
-    early = partial(ours, callback=lambda sweep: sweep.objective >= target * (1 - 1e-9))
-    times = race({"peer": peer, "early": early, "full": ours}, rounds=3, pause=0.15)
-    cells: list[object] = [name, f"{times['peer'] * 1e3:.4g}"]
-    for label, call in (("early", early), ("full", ours)):
-        reached = call().report.objective[-1] / target
-        ratio = f"{times['peer'] / times[label]:.3g}×"
-        cells += [
-            ratio if reached >= 1 - 1e-9 or label == "full" else "not reached",
-            f"{reached:.4f}",
+def rows(races: Iterator[Race]) -> Iterator[Sequence[object]]:
+    ratios = []
+    for name, peer, ours in races:
+        start = time.perf_counter()
+        target, times = peer(), {"peer": time.perf_counter() - start}
+        times |= race(
+            {"peer": peer, "ours": ours} if times["peer"] < 1 else {"ours": ours}, 3, 0.15
+        )
+        report = ours().report
+        ratios.append(times["peer"] / times["ours"])
+        yield [
+            name,
+            *(f"{spent * 1e3:.4g}" for spent in times.values()),
+            report.sweeps,
+            f"{ratios[-1]:.3g}×",
+            f"{report.objective[-1] / target:.4f}",
         ]
-    return cells
+    yield ["**geometric mean**", "", "", "", f"**{geometric_mean(ratios):.3g}×**"]
 
 
-def power_rows(device: torch.device) -> Iterator[Sequence[object]]:
+def power_races(device: torch.device, starts: int) -> Iterator[Race]:
     def peer(method: Any, array: np.ndarray, starts: int) -> float:
         np.random.seed(0)
         return float(method(array, 1, n_repeat=starts)[0][0]) ** 2
 
-    cases = itertools.product((False, True), ((50, 3), (20, 4)), (0.5, None), (10, 100))
-    for symmetric, (size, order), noise, starts in cases:
+    cases = itertools.product((False, True), ((50, 3), (20, 4)), (0.5, None))
+    for symmetric, (size, order), noise in cases:
         x = problem(size, order, noise, symmetric)
         method = symmetric_parafac_power_iteration if symmetric else parafac_power_iteration
         kind = ("symmetric " if symmetric else "") + ("planted" if noise else "Gaussian")
-        yield row(
-            f"{size}{'³⁴'[order - 3]} {kind}, {starts} starts",
+        yield (
+            f"{size}{'³⁴'[order - 3]} {kind}",
             partial(peer, method, x.numpy(), starts),
             partial(tp.rank_one, x.to(device), symmetric=symmetric, starts=starts),
         )
@@ -99,30 +106,34 @@ def conjugate_gradient(a: np.ndarray, start: list[np.ndarray]) -> float:
     return -pymanopt.optimizers.ConjugateGradient(verbosity=0).run(task, initial_point=start).cost
 
 
-def pymanopt_rows(device: torch.device) -> Iterator[Sequence[object]]:
+def pymanopt_races(device: torch.device) -> Iterator[Race]:
     """Both begin at the leading singular vectors of the unfoldings, which is not timed."""
     for noise in (0.1, 1.0, None):
         x = problem(60, 3, noise, False)
         start = [torch.linalg.svd(x.movedim(i, 0).flatten(1), False).U[:, :10] for i in range(3)]
-        yield row(
+        yield (
             f"60³ rank 10, {f'planted, {noise:.0%} noise' if noise else 'Gaussian'}",
             partial(conjugate_gradient, x.numpy(), [u.contiguous().numpy() for u in start]),
             partial(tp.orthogonal_cp, x.to(device), 10, init=start),
         )
 
 
-def pyriemann_rows(device: torch.device) -> Iterator[Sequence[object]]:
-    def peer(array: np.ndarray) -> float:
-        return float(np.sum(np.diagonal(rjd(array)[1], axis1=1, axis2=2) ** 2))
+def pyriemann_races(device: torch.device) -> Iterator[Race]:
+    jacobi = getattr(ajd, "jade", None) or ajd.rjd  # its name up to pyriemann 0.12
 
-    q, noise = orthonormal(64, 64), torch.randn(100, 64, 64)
-    samples = q @ ((0.5 + torch.rand(100, 64, 1)) * torch.randn(100, 64, 512))
-    for name, x in (
-        ("commuting plus noise", q * torch.randn(100, 1, 64) @ q.T + 0.01 * (noise + noise.mT)),
-        ("sample covariances", samples @ samples.mT / 512),
-    ):
-        ours = partial(tp.joint_diagonalize, x.to(device), structure="hermitian")
-        yield row(f"100 of 64×64, {name}", partial(peer, x.numpy()), ours)
+    def peer(array: np.ndarray) -> float:
+        return float(np.sum(np.diagonal(jacobi(array)[1], axis1=1, axis2=2) ** 2))
+
+    for count, size in ((1, 20), (10, 20), (20, 32), (100, 64)):
+        q, noise = orthonormal(size, size), torch.randn(count, size, size)
+        samples = q @ ((0.5 + torch.rand(count, size, 1)) * torch.randn(count, size, 8 * size))
+        commuting = q * torch.randn(count, 1, size) @ q.T
+        for name, x in (
+            ("commuting plus noise", commuting + 0.01 * (noise + noise.mT)),
+            ("sample covariances", samples @ samples.mT / (8 * size)),
+        ):
+            ours = partial(tp.joint_diagonalize, x.to(device), structure="hermitian")
+            yield f"{count} of {size}×{size}, {name}", partial(peer, x.numpy()), ours
 
 
 def growth_of_a_fit(size: int, rank: int) -> int:
@@ -142,12 +153,17 @@ def memory_rows(size: int = 600, rank: int = 40) -> Iterator[Sequence[object]]:
 
 
 def main() -> None:
-    sections = {"tensorly": power_rows, "pymanopt": pymanopt_rows, "pyriemann": pyriemann_rows}
+    sections = {
+        "tensorly-10": partial(power_races, starts=10),
+        "tensorly-100": partial(power_races, starts=100),
+        "pymanopt": pymanopt_races,
+        "pyriemann": pyriemann_races,
+    }
     args = options(__doc__, [*sections, "memory"])
     torch.set_default_dtype(torch.float64)
     for name in filter(sections.__contains__, args.sections):
         torch.manual_seed(0)
-        table(f"beside {name}", HEADER, sections[name](args.device))
+        table(f"beside {name}", HEADER, rows(sections[name](args.device)))
     if "memory" in args.sections:
         table("memory, MB", ["case", "input", "one partial contraction", "growth"], memory_rows())
 

@@ -1,7 +1,7 @@
-"""A default ``tp.tucker(x, rank)`` beside tensorly and pyttb, in the same dtype and threads.
+"""A default ``tp.tucker(x, rank)`` beside tensorly, pyttb and pytensorlab.
 
-"Fastest peer" is the quickest setting whose error is at most 0.1% above that of tensorly's
-default. The floor is one mode product on the whole tensor, at the smallest rank.
+All use the same dtype and threads. "Fastest peer" is the quickest setting, from a grid of methods,
+iteration counts and tolerances, whose error is at most 0.1% above that of tensorly's default.
 """
 
 import multiprocessing
@@ -10,28 +10,25 @@ import tempfile
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from statistics import geometric_mean
-from typing import Any
 
+import h5py
+import iris_sample_data
 import numpy as np
 import psutil
-import pyttb
-import tensorly
+import skimage.data
 import torch
 from harness import options, race, seconds, table
-from tensorly.datasets import load_indian_pines, load_kinetic
-from tensorly.decomposition import partial_tucker
-from tensorly.tenalg import multi_mode_dot
+from tensorly.datasets import load_covid19_serology, load_indian_pines, load_kinetic
 from torch import Tensor
+from tucker_peers import accurate_settings, by_tensorly, error_of
 
 import torch_polar as tp
-
-DEFAULT = "tensorly numpy default"
 
 
 @dataclass
@@ -49,7 +46,19 @@ def low_rank(shape: Sequence[int], rank: int, dtype: torch.dtype = torch.float64
     return x.add_(torch.randn_like(x), alpha=0.1 * float(x.norm()) / x.numel() ** 0.5)
 
 
-def main_cases() -> Iterator[Case]:
+def small_cases() -> Iterator[Case]:
+    for size, order, rank in ((12, 3, 3), (30, 3, 5), (60, 3, 10), (10, 4, 3)):
+        shape, name = (size,) * order, f"{size}{'³⁴'[order - 3]}"
+        yield Case(f"{name} planted", low_rank(shape, rank), (rank,) * order)
+        yield Case(f"{name} Gaussian", torch.randn(shape, dtype=torch.float64), (rank,) * order)
+    yield Case("Serology", torch.from_numpy(load_covid19_serology().tensor), (5, 3, 4))
+
+
+def large_cases() -> Iterator[Case]:
+    yield Case("Faces", torch.from_numpy(skimage.data.lfw_subset()), (20, 10, 10))
+    with h5py.File(Path(iris_sample_data.path, "A1B_north_america.nc")) as file:
+        yield Case("Climate", torch.from_numpy(file["air_temperature"][:]).double(), (10, 15, 15))
+    yield Case("Photograph", torch.from_numpy(skimage.data.astronaut()).double(), (50, 50, 2))
     yield Case("Indian Pines", torch.from_numpy(load_indian_pines().tensor), (30, 30, 10))
     yield Case("Kinetic", torch.from_numpy(load_kinetic().tensor), (4,) * 4)
     yield Case("256³", low_rank((256,) * 3, 16), (16,) * 3)
@@ -70,86 +79,39 @@ def other_cases() -> Iterator[Case]:
     )
 
 
-def peers(case: Case, device: torch.device) -> dict[str, Callable[[], tuple[Any, Any]]]:
-    """Each returns the core and the factors."""
-    array, modes = case.tensor.numpy(), list(range(len(case.rank)))
-
-    def by_tensorly(backend: str, data: Any, settings: dict[str, str]) -> tuple[Any, Any]:
-        with tensorly.backend_context(backend):
-            return partial_tucker(data, case.rank, modes, random_state=0, **settings)[0]
-
-    settings = {
-        "default": {},
-        "random": {"init": "random"},
-        "randomized": {"svd": "randomized_svd"},
-    }
-    calls = {
-        f"tensorly {backend} {name}": partial(by_tensorly, backend, data, setting)
-        for backend, data in (("numpy", array), ("pytorch", case.tensor.to(device)))
-        for name, setting in settings.items()
-    }
-    if not case.tensor.is_complex():  # pyttb is real only
-        held, ranks = pyttb.tensor(array), [*case.rank, *array.shape[len(modes) :]]
-
-        def unpacked(fit: Any) -> tuple[Any, Any]:
-            return fit.core.data, fit.factor_matrices
-
-        calls["pyttb tucker_als"] = lambda: unpacked(pyttb.tucker_als(held, ranks, printitn=0)[0])
-        if max(array.shape) < 10_000:  # it forms the Gram matrix of each mode
-            calls["pyttb hosvd"] = lambda: unpacked(pyttb.hosvd(held, 0, 0, ranks=ranks))
-        else:
-            del calls["pyttb tucker_als"]
-    return calls
-
-
-def error_of(x: Tensor, core: Any, factors: Sequence[Any]) -> float:
-    core, *factors = (torch.as_tensor(part).numpy(force=True) for part in (core, *factors))
-    fitted = multi_mode_dot(core, factors, modes=range(len(factors)))
-    wide = x.numpy().astype(np.promote_types(fitted.dtype, np.float64))
-    return float(np.linalg.norm(wide - fitted) / np.linalg.norm(wide))
-
-
-def speed_rows(cases: Iterator[Case], device: torch.device) -> Iterator[Sequence[object]]:
-    to_default, to_fastest = [], []
+def speed_rows(
+    cases: Iterator[Case], device: torch.device, ratios: list[tuple[float, float]]
+) -> Iterator[Sequence[object]]:
+    """Each case's two ratios are also added to ``ratios``."""
+    first = len(ratios)
     for case in cases:
-        x = case.tensor.to(device)
-        ours = partial(tp.tucker, x, case.rank, modes=range(len(case.rank)))
-        calls, errors, once = peers(case, device), {}, {}
-        for name, call in calls.items():
-            start = time.perf_counter()
-            try:
-                core, factors = call()
-            except (RuntimeError, TypeError, ValueError, MemoryError) as failure:
-                print(f"<!-- {case.name}: {name} raised {type(failure).__name__} -->")
-                continue
-            once[name] = time.perf_counter() - start
-            if tuple(core.shape[: len(case.rank)]) == case.rank:
-                errors[name] = error_of(case.tensor, core, factors)
-        good = [name for name in errors if errors[name] <= 1.001 * errors[DEFAULT]]
-        close = {name for name in good if once[name] < 2 * min(map(once.get, good))}
-
-        flat = x.permute(sorted(range(x.dim()), key=x.stride, reverse=True))
-        flat = flat.reshape(len(flat), -1)
-        matrix = flat.new_ones(min(case.rank), len(flat))
-        contenders = {name: calls[name] for name in (*close, DEFAULT) if once[name] < 2}
-        times = once | race(
-            {**contenders, "ours": ours, "floor": partial(torch.mm, matrix, flat)}, pause=0.15
-        )
-        fastest, fit = min(close, key=times.get), ours()
-        to_default.append(times[DEFAULT] / times["ours"])
-        to_fastest.append(times[fastest] / times["ours"])
+        ours = partial(tp.tucker, case.tensor.to(device), case.rank, modes=range(len(case.rank)))
+        default, start = partial(by_tensorly, case.tensor.numpy(), case.rank), time.perf_counter()
+        core, factors = default()
+        once = {"default": (default, time.perf_counter() - start)}
+        error = error_of(case.tensor, core, factors)
+        once |= accurate_settings(case.tensor, case.rank, device, 1.001 * error)
+        close = sorted(once, key=lambda name: once[name][1])[:3]
+        again = {name: once[name][0] for name in (*close, "default") if once[name][1] < 1}
+        times = {name: spent for name, (_, spent) in once.items()}
+        times |= race({**again, "ours": ours}, rounds=3, pause=0.15)
+        fastest = min(close, key=times.__getitem__)
+        ratios.append((times["default"] / times["ours"], times[fastest] / times["ours"]))
         yield [
             case.name,
-            f"{times['ours'] * 1e3:.3g} ({times['ours'] / times['floor']:.0f})",
-            f"{to_default[-1]:.3g}× ({times[DEFAULT] / times['floor']:.0f})",
-            f"{to_fastest[-1]:.3g}× ({times[fastest] / times['floor']:.0f})",
+            f"{times['ours'] * 1e3:.3g}",
+            *(f"{ratio:.3g}×" for ratio in ratios[-1]),
             fastest,
-            f"{error_of(case.tensor, *fit):.6f} / {errors[DEFAULT]:.6f}",
+            f"{error_of(case.tensor, *ours()) / error:.5f}",
         ]
-    yield [
-        "**geometric mean**",
+    yield mean_row("geometric mean", ratios[first:])
+
+
+def mean_row(name: str, ratios: Sequence[tuple[float, float]]) -> Sequence[object]:
+    return [
+        f"**{name}**",
         "",
-        *(f"**{geometric_mean(r):.3g}×**" for r in (to_default, to_fastest)),
+        *(f"**{geometric_mean(r):.3g}×**" for r in zip(*ratios, strict=True)),
     ]
 
 
@@ -201,16 +163,18 @@ def memory_rows() -> Iterator[Sequence[object]]:
 
 
 def main() -> None:
-    args = options(__doc__, ["speed", "layouts", "memory"])
+    groups = {"small": small_cases, "large": large_cases, "layouts": other_cases}
+    args = options(__doc__, [*groups, "memory"])
     warnings.simplefilter("ignore")  # the peers warn freely
-    torch.manual_seed(0)
-    np.random.seed(0)
-    header = ["case", "ours, ms (floors)", "vs tensorly's default (floors)"]
-    header += ["vs fastest peer (floors)", "fastest peer", "error: ours / default"]
-    if "speed" in args.sections:
-        table("speed", header, speed_rows(main_cases(), args.device))
-    if "layouts" in args.sections:
-        table("other layouts", header, speed_rows(other_cases(), args.device))
+    header = ["case", "ours, ms", "vs tensorly's default", "vs fastest peer", "fastest peer"]
+    header.append("error over the default's")
+    ratios: list[tuple[float, float]] = []
+    for name in filter(groups.__contains__, args.sections):
+        torch.manual_seed(0)
+        np.random.seed(0)
+        table(name, header, speed_rows(groups[name](), args.device, ratios))
+    if ratios:
+        table("all cases", header[:4], [mean_row("geometric mean", ratios)])
     if "memory" in args.sections and args.device.type == "cpu":
         header = ["case", "input, MB", "seconds", "growth, MB (of input)", "process, MB", "error"]
         table("memory", header, memory_rows())

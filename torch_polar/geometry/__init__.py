@@ -1,8 +1,36 @@
-"""The Stiefel manifold, and parameters that stay on it."""
+"""The Stiefel manifold, and parameters that stay on it.
 
-from . import _watch  # noqa: F401 (importing it installs its hooks)
+Users get ``Stiefel``, ``StiefelParameter``, ``orthogonal`` and ``remove_orthogonal``. The rest is
+for the other packages. Importing this one installs the hooks of ``_watch``.
+"""
+
+from ._callers import checkpoint_is_creating_state, users_stack_level
+from ._constraint import restore
+from ._distance import drift, tolerance
+from ._geoopt import geoopt
+from ._monitor import stop_checking_in_backward
 from ._orthogonal import orthogonal, remove_orthogonal
 from ._parameter import StiefelParameter
+from ._shards import FSDP1_ADVICE, is_dtensor, is_fsdp1, laid_out_like, matrix_shape
 from ._stiefel import Stiefel
+from ._watch import warn_of_drift
 
-__all__ = ["Stiefel", "StiefelParameter", "orthogonal", "remove_orthogonal"]
+__all__ = [
+    "FSDP1_ADVICE",
+    "Stiefel",
+    "StiefelParameter",
+    "checkpoint_is_creating_state",
+    "drift",
+    "geoopt",
+    "is_dtensor",
+    "is_fsdp1",
+    "laid_out_like",
+    "matrix_shape",
+    "orthogonal",
+    "remove_orthogonal",
+    "restore",
+    "stop_checking_in_backward",
+    "tolerance",
+    "users_stack_level",
+    "warn_of_drift",
+]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..linalg._precision import at_least_single, doubled
+from ..linalg import at_least_single, doubled
 from ._callers import users_stack_level
 from ._stiefel import Stiefel, as_matrices
 

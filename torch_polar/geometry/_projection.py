@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from ..linalg._precision import at_least_single
+from ..linalg import at_least_single
 from ._distance import beyond_rounding, distance, gram, tolerance
 from ._parameter import nearest_point
 from ._shards import is_dtensor, laid_out_like

@@ -8,9 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..linalg import polar_factor
-from ..linalg._precision import at_least_single
-from ..linalg._tangent import tangent
+from ..linalg import at_least_single, polar_factor, tangent
 from ._geoopt import geoopt
 
 _Check = tuple[bool, str | None]

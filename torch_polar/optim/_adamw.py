@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim.adamw import adamw
 
-from ..geometry._shards import is_dtensor
+from ..geometry import is_dtensor
 from ._groups import MOMENTS, Group
 from ._state import State, fitted, fresh
 

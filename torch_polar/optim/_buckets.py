@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..geometry._shards import FSDP1_ADVICE, is_fsdp1
-from ..linalg._precision import at_least_single
+from ..geometry import FSDP1_ADVICE, is_fsdp1
+from ..linalg import at_least_single
 from . import _rule
 from ._groups import MATRIX_SQUARE, MOMENTS, Group, is_stiefel
 from ._state import State, fitted, fresh, master, matrices_of

@@ -6,9 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..geometry import Stiefel
-from ..geometry._geoopt import geoopt
-from ..geometry._shards import FSDP1_ADVICE, is_fsdp1
+from ..geometry import FSDP1_ADVICE, Stiefel, geoopt, is_fsdp1
 
 Group = dict[str, Any]
 

@@ -9,10 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..geometry import Stiefel, StiefelParameter, _callers
-from ..geometry._constraint import restore
-from ..geometry._shards import is_dtensor
-from ..geometry._watch import warn_of_drift
+from ..geometry import (
+    Stiefel,
+    StiefelParameter,
+    checkpoint_is_creating_state,
+    is_dtensor,
+    restore,
+    users_stack_level,
+    warn_of_drift,
+)
 from . import _state
 from ._groups import MOMENTS, Group, check_options, check_parameters, is_stiefel
 from ._update import Ledger, update
@@ -179,7 +184,7 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
     @torch._disable_dynamo
     def _only_create_state(self) -> bool:
         """Give a distributed checkpoint the empty state that it fakes a step for, if it does."""
-        if not _callers.checkpoint_is_creating_state():
+        if not checkpoint_is_creating_state():
             return False
         restore()
         # The weights may be uninitialised yet, and a step would count in the bias correction.
@@ -198,7 +203,7 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
                 f"the gradient of {self._describe(skipped[0])} is not finite, so it was not "
                 "updated. Such steps are skipped silently from now on; check the loss and lr.",
                 RuntimeWarning,
-                stacklevel=_callers.users_stack_level(),
+                stacklevel=users_stack_level(),
             )
         names = {id(param): name for name, param in self._given_names()}
         warn_of_drift(

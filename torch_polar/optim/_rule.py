@@ -7,10 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..geometry import Stiefel
-from ..geometry._distance import drift, tolerance
-from ..linalg import _dispatch
-from ..linalg._norms import energy
+from ..geometry import Stiefel, drift, tolerance
+from ..linalg import energy, on_kernel
 
 _MANIFOLD = Stiefel()
 
@@ -51,7 +49,7 @@ def apply(
         The indices left untouched because their gradient is not finite, or because their point
         is beyond the rule's tolerance.
     """
-    if not _dispatch.on_kernel(points[0]):
+    if not on_kernel(points[0]):
         return portable(points, grads, averages, squares, rule)
     skipped = torch.ops.torch_polar._stiefel_step.default(points, grads, averages, squares, *rule)
     torch.autograd.graph.increment_version(points)

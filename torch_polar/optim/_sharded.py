@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..linalg._precision import at_least_single
+from ..linalg import at_least_single
 from . import _rule
 from ._buckets import Bucket, Outcome, plain
 from ._groups import MATRIX_SQUARE

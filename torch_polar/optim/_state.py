@@ -5,9 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..geometry._shards import is_dtensor, laid_out_like
-from ..geometry._stiefel import matrix_shape
-from ..linalg._precision import at_least_single
+from ..geometry import is_dtensor, laid_out_like, matrix_shape
+from ..linalg import at_least_single
 from ._groups import MATRIX_SQUARE, MOMENTS, Group, is_stiefel
 
 State = dict[str, Any]

@@ -8,9 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..geometry._constraint import restore
-from ..geometry._monitor import stop_checking_in_backward
-from ..geometry._shards import is_dtensor
+from ..geometry import is_dtensor, restore, stop_checking_in_backward
 from ._adamw import step_adamw
 from ._buckets import Bucket, Outcome, sort, step_whole
 from ._groups import Group, check_options, is_stiefel

@@ -1,0 +1,20 @@
+"""An import-linter contract: a module `pkg._name` is imported only from within `pkg`."""
+
+from importlinter import Contract, ContractCheck, output
+
+
+class Borders(Contract):
+    def check(self, graph, verbose):
+        crossings = [
+            f"{importer} imports {module}; import from {package} instead"
+            for module in sorted(graph.modules)
+            for package, _, name in [module.rpartition(".")]
+            if name.startswith("_")
+            for importer in graph.find_modules_that_directly_import(module)
+            if not f"{importer}.".startswith(f"{package}.")
+        ]
+        return ContractCheck(kept=not crossings, metadata={"crossings": crossings})
+
+    def render_broken_contract(self, check):
+        for crossing in check.metadata["crossings"]:
+            output.print_error(crossing)
