@@ -11,8 +11,8 @@ from ._geoopt import geoopt
 from ._monitor import stop_checking_in_backward
 from ._orthogonal import orthogonal, remove_orthogonal
 from ._parameter import StiefelParameter
-from ._shards import FSDP1_ADVICE, is_dtensor, is_fsdp1, laid_out_like, matrix_shape
-from ._stiefel import Stiefel
+from ._shards import FSDP1_ADVICE, is_dtensor, is_fsdp1, laid_out_like
+from ._stiefel import Stiefel, matrix_shape
 from ._watch import warn_of_drift
 
 __all__ = [
