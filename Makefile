@@ -45,7 +45,7 @@ clean:
 
 $(VENV)/.torch:
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet "$(TORCH)" "setuptools>=77"
+	$(BIN)/python -m pip install --quiet "$(TORCH)" "setuptools>=77" packaging
 	touch $@
 
 $(VENV)/.kernel: $(VENV)/.torch pyproject.toml setup.py $(CSRC)
@@ -53,8 +53,9 @@ $(VENV)/.kernel: $(VENV)/.torch pyproject.toml setup.py $(CSRC)
 	touch $@
 
 # An extra's packages are installed by name, since asking for the extra would rebuild the kernel.
-EXTRA = from importlib.metadata import requires; \
-  print(*(r.split(";")[0] for r in requires("torch-polar") if r.endswith("\"$*\"")))
+EXTRA = from importlib.metadata import requires; from packaging.requirements import Requirement; \
+  print(*(f"{r.name}{r.specifier}" for r in map(Requirement, requires("torch-polar")) \
+  if r.marker and r.marker.evaluate({"extra": "$*"})))
 
 $(VENV)/.test $(VENV)/.lint $(VENV)/.bench $(VENV)/.formats: $(VENV)/.%: $(VENV)/.kernel
 	$(BIN)/python -m pip install --quiet $$($(BIN)/python -c '$(EXTRA)')

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <memory>
+#include <new>
 
 #include "kernel.h"
 
@@ -24,7 +25,10 @@ class Matrix {
  public:
   // `parts` is 2 for complex entries, else 1. The entries are not set.
   Matrix(int64_t row_count, int64_t column_count, int part_count)
-      : rows(row_count), columns(column_count), parts(part_count), data(new T[size_t(size())]) {}
+      : rows(row_count),
+        columns(column_count),
+        parts(part_count),
+        data(static_cast<T*>(::operator new(size_t(size()) * sizeof(T), kLine))) {}
 
   template <class From>
   Matrix(int64_t row_count, int64_t column_count, int part_count, const From* entries)
@@ -73,7 +77,11 @@ class Matrix {
   int parts;
 
  private:
-  std::unique_ptr<T[]> data;
+  static constexpr std::align_val_t kLine{64};  // a vector that straddles two loads twice as slowly
+  struct Free {
+    void operator()(T* entries) const { ::operator delete(entries, kLine); }
+  };
+  std::unique_ptr<T, Free> data;
 };
 
 // A contiguous tensor, seen from one of its axes.

@@ -41,14 +41,17 @@ class Subspace(Block):
             climb = torch.ops.torch_polar._climb_subspace.default
             return Move.compiled(*climb(self.tensor, self.axis, point, self.energy.tolist()))
 
-        block, (size, rank) = self._unfolded(len(point)), point.shape[1:]
-        first, image = block._image(point)
-        if not block._resolves(first):
-            block = replace(block, tensor=doubled(block.tensor))
+        plain, (size, rank) = self._unfolded(len(point)), point.shape[1:]
+        cheaper = not self.squared and size <= min(6 * rank, plain.tensor.shape[2])
+        # Take the cheapest form of V whose rounding does not hide the error.
+        for wide, square in ((False, cheaper), (True, cheaper), (True, False)):
+            matrix = doubled(plain.tensor) if wide else plain.tensor
+            matrix = outer_square(matrix) if square else matrix
+            block = replace(plain, tensor=matrix, squared=square or self.squared)
             first, image = block._image(point)
-        resolves, gradient = block._resolves(first), 2 * block._pull(image)
-        if resolves and not self.squared and size <= min(6 * rank, block.tensor.shape[2]):
-            block = replace(block, tensor=outer_square(block.tensor), squared=True)
+            if resolves := block._resolves(first):
+                break
+        gradient = 2 * block._pull(image)
         # Far below a typical eigenvalue, kept or discarded: it slows nothing, and it holds still
         # the columns that V does not determine.
         visible = np.maximum(block.energy * (1 - 16 * torch.finfo(point.dtype).eps) - first, 0)
