@@ -42,7 +42,7 @@ def save_fit(
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     save_fit(fit, pathlib.Path(folder, "fit.npz"))
         ...     sorted(np.load(pathlib.Path(folder, "fit.npz")))[:3]
-        ['conjugate', 'core', 'factor_0']
+        ['conjugate', 'core', 'error']
     """
     if not isinstance(fit, TuckerFit | CPFit):
         raise TypeError(f"save_fit(fit, path) takes a TuckerFit or CPFit, not {type(fit).__name__}")
