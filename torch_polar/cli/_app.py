@@ -81,7 +81,7 @@ def fit(
     holdout: Annotated[
         str | None,
         _data(
-            "With gaps: measure the fit on this share of the rest. Default: 10%.", metavar="SHARE"
+            "Measure the fit on this share of the data. Default, with gaps: 10%.", metavar="SHARE"
         ),
     ] = None,
     model: Annotated[

@@ -18,6 +18,8 @@ from ._processes import Processes
 
 # A fit in memory also needs room for the file's own copy and for the solver's products.
 _HEADROOM = 3
+# Positions for each entry, up to which indices take more room than a dense array and its mask.
+_MOSTLY_STORED = 3
 
 
 @dataclass(frozen=True)
@@ -85,12 +87,8 @@ def load_data(options: FitOptions, sources: list[StoredTensor], processes: Proce
         return Data(sources, None, dtype, stack)
 
     long_enough = [m for m, n in enumerate(first.shape) if n >= processes.count]
-    mode = max(long_enough, key=first.strides.__getitem__, default=None)
-    if mode is None or (processes.count > 1 and options.model is not Model.TUCKER):
-        raise ValueError(
-            "only a joint fit, or a Tucker fit with a mode as long as the number of processes, "
-            "can be shared out; run this one without torchrun"
-        )
+    _check_sharing(bool(long_enough) and options.model is Model.TUCKER, processes)
+    mode = max(long_enough, key=first.strides.__getitem__)
     if options.model is not Model.TUCKER:
         return Data(sources, None, dtype, _complete(first, dtype).to(processes.device))
     observed = observed_entries(first, masks)
@@ -116,8 +114,32 @@ def load_data(options: FitOptions, sources: list[StoredTensor], processes: Proce
 def _sparse(
     options: FitOptions, source: StoredTensor, dtype: torch.dtype, processes: Processes
 ) -> Data | None:
-    """The stored entries, or None if the fit that was asked for needs the array filled in."""
-    return None
+    """The stored entries, or None if the fit that was asked for takes the array filled in."""
+    tucker, gaps = options.model is Model.TUCKER, source.unstored_are_gaps
+    if options.joint or not (tucker or (options.model is Model.RANK_ONE and not gaps)):
+        return None
+    whole = source.read_sparse(dtype)
+    indices, values, size = whole.indices(), whole.values(), prod(source.shape)
+    # A table with few gaps is smaller dense. Stored gaps among zeros need a dense mask.
+    if (gaps and size <= _MOSTLY_STORED * len(values)) or (
+        source.has_gaps and values.isnan().any()
+    ):
+        return None
+    _check_sharing(tucker, processes)
+    share = processes.share(len(values))
+    parts = indices[:, share], values[share], source.shape
+    mine = torch.sparse_coo_tensor(*parts, is_coalesced=True, check_invariants=False)
+    missing = size - len(values) if gaps and processes.index == 0 else 0
+    tensor, mask = mine.to(processes.device), "stored" if gaps else None
+    return Data([source], None, dtype, tensor, mask, missing=missing, stored=len(values))
+
+
+def _check_sharing(possible: bool, processes: Processes) -> None:
+    if processes.count > 1 and not possible:
+        raise ValueError(
+            "only a joint fit, or a Tucker fit with a mode as long as the number of processes, "
+            "can be shared out; run this one without torchrun"
+        )
 
 
 def _complete(source: StoredTensor, dtype: torch.dtype) -> torch.Tensor:

@@ -137,6 +137,7 @@ def _report(
     record: dict[str, Any] = fit_record(fit) | {
         "max_error": options.max_error,
         "missing": data.missing,
+        "stored": data.stored,
         "seconds": seconds,
         "device": str(processes.device),
         "processes": processes.count,
@@ -158,6 +159,7 @@ def _report(
         source = f"{options.sample.value} ({SAMPLES[options.sample][2]})"
     rows = [
         ("input", source),
+        ("stored entries", data.stored and _share(data.stored, data)),
         ("missing values", _share(data.missing, data) + ", left out" if data.missing else None),
         *fit_rows(record),
         ("time", f"{seconds:.2f} s"),

@@ -117,6 +117,14 @@ class FitOptions(InputOptions):
                 self.holdout is not None and not 0 <= self.holdout <= 0.5,
                 f"--holdout {self.holdout} must lie between 0 and 0.5; 0.1 means 10%",
             ),
+            (
+                self.holdout and self.init,
+                "the fit of --init has seen every entry, so none is new to it; leave out --holdout",
+            ),
+            (
+                self.holdout == 0 and self.rank is None and not self.init,
+                "ranks are chosen by the error on held-out entries; give --rank with --holdout 0",
+            ),
         )
 
     def check_model(self) -> None:
@@ -124,6 +132,7 @@ class FitOptions(InputOptions):
         ranks = set(self.rank) if isinstance(self.rank, tuple) else {self.rank}
         only_tucker = "a Tucker fit of one tensor"
         _refuse(
+            (self.holdout and (self.joint or not tucker), f"--holdout needs {only_tucker}"),
             (self.modes and (self.joint or not tucker), f"--modes needs {only_tucker}"),
             (
                 self.masked and (self.joint or not tucker),

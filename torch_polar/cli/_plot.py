@@ -16,6 +16,7 @@ from .._text import plain
 from ..solvers import TuckerFit
 from ._data import Data
 from ._plot_axes import label_axis
+from ._plot_entries import draw_entries, is_too_sparse
 from ._plot_slice import draw_slice
 from ._solve import Fit
 from ._summary import fit_record, fit_rows
@@ -40,7 +41,7 @@ def draw_sheet(path: Path, fit: Fit, data: Data, title: str, *, overwrite: bool)
     _draw_convergence(convergence, fit)
     _draw_spectra(spectra, fit)
     _draw_factors(middle, fit)
-    draw_slice(bottom, fit, data)
+    (draw_entries if is_too_sparse(data) else draw_slice)(bottom, fit, data)
     with writing(path, overwrite) as temporary, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Data has no positive values")
         figure.savefig(temporary, dpi=85, format=path.suffix[1:].lower())
@@ -80,6 +81,9 @@ def _draw_curves(axes: Axes, curves: dict[str, Any], title: str, xlabel: str) ->
 def _draw_error(axes: Axes, fit: Fit) -> None:
     errors = fit.report.error
     _draw_curves(axes, {"relative error": errors}, "Error", "sweep")
+    if isinstance(fit, TuckerFit) and fit.held_out_error:
+        axes.axhline(fit.held_out_error, color="C1", linestyle="--", label="on held-out entries")
+        errors = [*errors, fit.held_out_error]
     if max(errors, default=0) < 10 * min(errors, default=0):
         axes.set_yscale("linear")
         axes.ticklabel_format(axis="y", useOffset=False)

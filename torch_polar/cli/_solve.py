@@ -1,5 +1,6 @@
 """Which solver the options call for, and Ctrl-C while it runs."""
 
+import math
 import signal
 import threading
 import warnings
@@ -20,7 +21,9 @@ from ._terminal import shows_progress
 Fit = TuckerFit | CPFit
 
 # The solvers' arguments that the command has as options.
-_OPTIONS = {"max_error", "max_iter", "memory", "modes", "rank", "seed", "starts", "tol"}
+_OPTIONS = {"holdout", "max_error", "max_iter", "memory", "modes", "rank", "seed", "starts", "tol"}
+_HELD_OUT = 0.1
+_FEWEST_TO_HOLD_OUT = 200
 
 
 @contextmanager
@@ -55,6 +58,8 @@ def _in_our_words() -> Iterator[None]:
         remedy = error.remedy
         if error.keyword == "mask":
             remedy = "to leave them out, use --mask, or for NaN --missing nan"
+        elif error.argument == "holdout":  # its range has been checked, so the data are sparse
+            remedy = "add --missing unstored"
         raise ValueError(f"{subject} {error.cause}; {remedy}") from error
 
 
@@ -82,6 +87,7 @@ def solve(
             options.rank,
             modes=options.modes,
             mask=data.mask,
+            holdout=_holdout(options, data),
             memory=data.memory,
             shard_mode=data.shard_mode,
             dtype=data.dtype,
@@ -96,6 +102,15 @@ def solve(
         return replace(terms, weights=_join(terms.weights, processes))
     symmetric = options.structure == "symmetric"
     return solvers.orthogonal_cp(data.tensor, rank, symmetric=symmetric, **shared)
+
+
+def _holdout(options: FitOptions, data: Data) -> float | None:
+    """The share to hold out, or None. With an error target, the solver chooses its own."""
+    if options.holdout is not None or options.max_error is not None or data.mask is None:
+        return options.holdout or None
+    # An earlier fit has seen every entry, so none is new to one that resumes from it.
+    enough = math.prod(data.sources[0].shape) - data.missing >= _FEWEST_TO_HOLD_OUT
+    return _HELD_OUT if enough and not options.init else None
 
 
 def _join(part: torch.Tensor, processes: Processes) -> torch.Tensor:

@@ -29,6 +29,7 @@ def fit_record(fit: TuckerFit | CPFit) -> dict[str, Any]:
         "dtype": str(fit.factors[0].dtype).removeprefix("torch."),
         **model,
         "relative_error": fit.relative_error,
+        "held_out_error": fit.held_out_error if isinstance(fit, TuckerFit) else None,
         "compression_ratio": fit.compression_ratio,
         "converged": fit.report.converged,
         "reason": fit.report.reason.value,
@@ -49,7 +50,7 @@ def fit_rows(record: dict[str, Any]) -> list[tuple[str, object]]:
         model += f" on modes {', '.join(map(str, record['modes']))}"
     elif record.get("structure", "general") != "general":
         model += f", {record['structure']}"
-    described = record.get("coordinates")
+    described, held_out = record.get("coordinates"), record["held_out_error"]
     return [
         ("shape", f"{shape_text(record['shape'])} {record['dtype']}"),
         *axis_rows(
@@ -58,7 +59,11 @@ def fit_rows(record: dict[str, Any]) -> list[tuple[str, object]]:
         ("model", model),
         ("rank", rank if isinstance(rank, int) else shape_text(rank)),
         ("relative error", f"{record['relative_error']:.5g}"),
-        ("compression ratio", f"{record['compression_ratio']:.2f}"),
+        *([("held-out error", f"{held_out:.5g}")] if held_out is not None else []),
+        (
+            "compression ratio",
+            f"{ratio:.2f}" if (ratio := record["compression_ratio"]) < 1e6 else f"{ratio:.3g}",
+        ),
         ("sweeps", record["sweeps"]),
         ("stopped", _REASONS[StopReason(record["reason"])]),
     ]

@@ -60,6 +60,8 @@ def save_fit(
     }
     if isinstance(fit, TuckerFit):
         fields |= {"model": "tucker", "core": fit.core, "modes": np.array(fit.modes, np.int64)}
+        if fit.held_out_error is not None:
+            fields["held_out_error"] = float(fit.held_out_error)
     else:
         fields |= {"model": "cp", "weights": fit.weights, "structure": fit.structure}
     if fit.errors is not None:
@@ -133,6 +135,8 @@ def _tucker(fields: "_Fields", shape: tuple[int, ...], common: dict[str, Any]) -
         raise fields.invalid("a batch mode has a factor")
     core, *factors = _same_type([fields.values("core", tuple(core_shape)), *factors])
     errors = fields.values("errors", batch) if "errors" in fields.entries else None
+    if "held_out_error" in fields.entries:
+        common = common | {"held_out_error": float(fields.real("held_out_error", 1))}
     return TuckerFit(core=core, factors=factors, modes=modes, errors=errors, **common)
 
 
