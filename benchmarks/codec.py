@@ -80,10 +80,6 @@ def load(name: str) -> np.ndarray:
     return np.ascontiguousarray(stored[...], np.float32)
 
 
-def channels_first(x: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(np.moveaxis(x, -1, 0)) if x.shape[-1] < 4 else x
-
-
 def norm(x: np.ndarray) -> float:
     return math.sqrt(np.square(x, dtype=np.float64).sum())
 
@@ -133,7 +129,7 @@ def point(name: str, max_error: float) -> Point:
     data = tp.io.encode(x, max_error=max_error)
     error = error_of(x, tp.io.decode(data).numpy())
     assert error <= max_error
-    return Point(data, error, *matched(SZ3, x, error), *matched(ZFP, channels_first(x), error))
+    return Point(data, error, *matched(SZ3, x, error), *matched(ZFP, x, error))
 
 
 def size_rows() -> Iterator[list[object]]:
@@ -143,8 +139,8 @@ def size_rows() -> Iterator[list[object]]:
         for max_error in errors:
             found = point(name, max_error)
             others = [(peer, x) for peer in SZ3_OTHERS]
-            if x.shape[-1] < 4:  # the peers may do better with the channels first
-                others += [(peer, channels_first(x)) for peer in (SZ3, *SZ3_OTHERS)]
+            if x.shape[-1] < 4:  # it may do better with the channels first
+                others += [(peer, np.moveaxis(x, -1, 0).copy()) for peer in (SZ3, *SZ3_OTHERS)]
             best = min(found.sz3, *(matched(peer, y, found.error)[0] for peer, y in others))
             sizes = len(found.data), found.sz3, best, found.zfp
             gains.append([size / sizes[0] for size in sizes[1:]])
@@ -160,7 +156,7 @@ def bound_rows() -> Iterator[list[object]]:
         bound = float(f"{point(name, errors[1]).sz3_bound:.1g}")
         data = tp.io.encode(x, max_abs_error=bound)
         assert np.abs(tp.io.decode(data).numpy() - x.astype(float)).max() <= bound
-        sizes = len(data), len(SZ3.encode(x, bound)), len(ZFP.encode(channels_first(x), bound))
+        sizes = len(data), len(SZ3.encode(x, bound)), len(ZFP.encode(x, bound))
         ratios = (f"{x.nbytes / size:.1f}" for size in sizes)
         yield [name, f"{bound:g}", *ratios, f"{sizes[1] / sizes[0]:.2f}×"]
 

@@ -47,6 +47,13 @@ def test_a_tiny_error_still_finds_the_low_rank():
     assert len(data) < 4000
 
 
+@pytest.mark.parametrize("error", [0.2, 0.01])
+def test_a_ratio_does_as_well_as_an_error_where_the_factors_take_the_bytes(error):
+    x = low_rank((300, 8, 9), 8) * 0.7 ** np.arange(9)
+    size = len(encode(x, max_error=error))
+    assert norm(unpack(encode(x, ratio=x.nbytes / size)) - x) < 1.08 * error * norm(x)
+
+
 def test_noise_costs_about_what_shannon_says():
     x = np.random.default_rng(0).standard_normal((50, 40, 30))
     bits = 8 * len(encode(x, max_error=1 / 16)) / x.size
@@ -198,7 +205,7 @@ def test_a_file_streams_in_and_out(tmp_path):
         )
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    assert peak < 3 * x.nbytes  # in one tile it takes fifteen times
+    assert peak < 3 * x.nbytes  # in one tile it takes over ten times
     assert calls == [(done + 1, 16) for done in range(16)]
     assert packed.size == (tmp_path / "x.tpz").stat().st_size
     assert norm(decode(tmp_path / "x.tpz").numpy() - x) <= 0.01 * norm(x)

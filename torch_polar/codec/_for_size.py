@@ -25,7 +25,7 @@ def most_accurate(original: Original, size: int) -> Candidate:
 
 
 def _within_size(original: Original, size: int, least: int) -> Tile | None:
-    """Find bases whose own step comes near the size, then tune the core's step alone.
+    """Find bases whose own step nearly fills the size, then give what is left to the core.
 
     The searches are for the fineness, 1 / step, since bytes grow with that.
     """
@@ -40,17 +40,18 @@ def _within_size(original: Original, size: int, least: int) -> Tile | None:
             tile = original.measure(tile)[0]
         return max(len(tile.data) - least, 1), tile
 
-    def planned(fineness: float) -> tuple[float, tuple[Projection, float]]:
+    def planned(fineness: float) -> tuple[float, tuple[Projection, float, Tile]]:
         plan = make_plan(tensor, fixed_step(1 / fineness))
         projection = Projection.of(tensor, plan, plan.step)
-        spent = trial(projection, fineness)[0]
-        return spent, (projection, fineness * min(max(room / spent, 0.5), 2))
+        spent, tile = trial(projection, fineness)
+        return spent, (projection, fineness * min(room / spent, 2), tile)
 
-    found = largest_within(planned, 1.05 * room, 1 / first.step, limits, tolerance=0.15, trials=6)
+    tolerance = min(max(0.01, 8 / room), 0.5)  # a stream grows by four bytes at a time
+    found = largest_within(planned, room, 1 / first.step, limits, tolerance=0.02 + tolerance, trials=8)
     if not found:
         return None
-    tolerance = max(0.01, 8 / room)  # a stream grows by four bytes at a time
-    projection, start = found
-    return largest_within(
-        partial(trial, projection), room, start, limits, tolerance=min(tolerance, 0.5), trials=8
-    )
+    projection, start, tile = found
+    if len(tile.data) - least >= (1 - tolerance) * room:
+        return tile
+    finer = partial(trial, projection)
+    return largest_within(finer, room, start, limits, tolerance=tolerance, trials=6) or tile

@@ -14,7 +14,7 @@ from ._bases import MAX_LENGTH
 from ._container import MAX_ORDER, MAX_TILE
 from ._numbers import TYPE_NAMES, NumberType
 
-# 20 MB of float32. Encoding a tile takes about twenty times that.
+# 20 MB of float32. Encoding a tile takes about twelve times that.
 _TILE = 5_000_000
 
 
