@@ -47,7 +47,7 @@ def test_a_tiny_error_still_finds_the_low_rank():
     assert len(data) < 4000
 
 
-@pytest.mark.parametrize("error", [0.2, 0.01])
+@pytest.mark.parametrize("error", [0.2, 0.14, 0.01])
 def test_a_ratio_does_as_well_as_an_error_where_the_factors_take_the_bytes(error):
     x = low_rank((300, 8, 9), 8) * 0.7 ** np.arange(9)
     size = len(encode(x, max_error=error))

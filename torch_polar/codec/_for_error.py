@@ -7,11 +7,9 @@ import math
 from collections.abc import Iterator
 from functools import partial
 
-import numpy as np
-
 from ._grids import corrected, grid_step, plain_candidates
 from ._original import Candidate, Original
-from ._plan import Plan, fixed_step
+from ._plan import fixed_step
 from ._projection import STEPS, Projection, filled_and_planned, step_for_error
 from ._search import largest_within
 
@@ -72,7 +70,7 @@ def _within_budget(original: Original, budget: float, unit: float) -> Candidate 
     for _ in range(4):
         rule = partial(step_for_error, budget=target)
         tensor, plan = filled_and_planned(original, rule)
-        projection = _balanced(tensor, plan, target)
+        projection = Projection.balanced(tensor, plan, target)
 
         def trial(goal: float, projection: Projection = projection) -> tuple[float, Candidate]:
             tile, errors = original.measure(projection.tile_with_error(original, goal))
@@ -84,15 +82,3 @@ def _within_budget(original: Original, budget: float, unit: float) -> Candidate 
             return found
         target /= 2
     return None
-
-
-def _balanced(tensor: np.ndarray, plan: Plan, target: float) -> Projection:
-    """Quantise the factors so that the core is left about the same step as theirs."""
-
-    def trial(step: float) -> tuple[float, Projection]:
-        projection = Projection.of(tensor, plan, step)
-        balanced = 0.8 < step_for_error(projection.estimate, target) / step < 1.25
-        return (target if balanced else projection.estimate.error(step)), projection
-
-    found = largest_within(trial, target, plan.step, STEPS, tolerance=0.05, power=1.5, trials=4)
-    return found or Projection.of(tensor, plan, max(plan.step / 8, STEPS[0]))

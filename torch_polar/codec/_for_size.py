@@ -5,8 +5,8 @@ from functools import partial
 
 from ._grids import plain_candidates
 from ._original import Candidate, Original
-from ._plan import fixed_step, make_plan
-from ._projection import STEPS, Projection, filled_and_planned, step_for_bits
+from ._plan import make_plan
+from ._projection import STEPS, Projection, filled_and_planned, step_for_bits, step_for_error
 from ._search import largest_within
 from ._tile import Tile
 
@@ -25,33 +25,36 @@ def most_accurate(original: Original, size: int) -> Candidate:
 
 
 def _within_size(original: Original, size: int, least: int) -> Tile | None:
-    """Find bases whose own step nearly fills the size, then give what is left to the core.
+    """Find the error whose tile nearly fills the size, then give what is left to the core.
 
-    The searches are for the fineness, 1 / step, since bytes grow with that.
+    The searches are for the inverses of the error and of the step, since bytes grow with those.
     """
-    room, limits = size - least, (1 / STEPS[1], 1 / STEPS[0])
-    if room <= 0:
+    if (room := size - least) <= 0:
         return None
     tensor, first = filled_and_planned(original, partial(step_for_bits, bits=8 * room))
+    guess = math.sqrt(Projection.of(tensor, first, first.step).estimate.error(first.step))
+    tolerance = min(max(0.01, 8 / room), 0.5)  # a stream grows by four bytes at a time
 
-    def trial(projection: Projection, fineness: float) -> tuple[float, Tile]:
-        tile = projection.tile(original, 1 / fineness)
+    def with_step(projection: Projection, inverse_step: float) -> tuple[float, Tile]:
+        tile = projection.tile(original, 1 / inverse_step)
         if original.fill_value is not None:  # it may need exact entries, which take room
             tile = original.measure(tile)[0]
         return max(len(tile.data) - least, 1), tile
 
-    def planned(fineness: float) -> tuple[float, tuple[Projection, float, Tile]]:
-        plan = make_plan(tensor, fixed_step(1 / fineness))
-        projection = Projection.of(tensor, plan, plan.step)
-        spent, tile = trial(projection, fineness)
-        return spent, (projection, fineness * min(room / spent, 2), tile)
+    def with_error(inverse_error: float) -> tuple[float, tuple[Projection, float, Tile]]:
+        squared = inverse_error**-2
+        plan = make_plan(tensor, partial(step_for_error, budget=squared))
+        projection = Projection.balanced(tensor, plan, squared)
+        step = step_for_error(projection.estimate, squared)
+        spent, tile = with_step(projection, 1 / step)
+        return spent, (projection, min(room / spent, 2) / step, tile)
 
-    tolerance = min(max(0.01, 8 / room), 0.5)  # a stream grows by four bytes at a time
-    found = largest_within(planned, room, 1 / first.step, limits, tolerance=0.02 + tolerance, trials=8)
+    limits, start = (1 / STEPS[1], 1 / STEPS[0]), 1 / max(guess, STEPS[0])
+    found = largest_within(with_error, room, start, limits, tolerance=tolerance + 0.02, trials=8)
     if not found:
         return None
     projection, start, tile = found
     if len(tile.data) - least >= (1 - tolerance) * room:
         return tile
-    finer = partial(trial, projection)
+    finer = partial(with_step, projection)
     return largest_within(finer, room, start, limits, tolerance=tolerance, trials=6) or tile

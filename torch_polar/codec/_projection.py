@@ -37,6 +37,20 @@ class Projection:
                 lost = energy(tensor - expand(join_parts(core), bases))
         return cls(bases, core, Estimate.of([core], lost, most=1 << 14))
 
+    @classmethod
+    def balanced(cls, tensor: np.ndarray, plan: Plan, squared: float) -> "Projection":
+        """With factors so quantised that this error leaves the core about the same step."""
+
+        def trial(step: float) -> tuple[float, Projection]:
+            projection = cls.of(tensor, plan, step)
+            alike = 0.8 < step_for_error(projection.estimate, squared) / step < 1.25
+            return (squared if alike else projection.estimate.error(step)), projection
+
+        found = largest_within(
+            trial, squared, plan.step, STEPS, tolerance=0.05, power=1.5, trials=4
+        )
+        return found or cls.of(tensor, plan, max(plan.step / 8, STEPS[0]))
+
     def tile(self, original: Original, step: float, offsets: tuple[int, int] | None = None) -> Tile:
         offsets = offsets or centroids(self.core, step)[0]
         model = Model(self.bases, quantize(self.core, step), step, offsets)
