@@ -146,10 +146,10 @@ def sparse_rows(name: str) -> Iterator[Sequence[object]]:
 
 
 def sweep_large(size: int, count: int) -> tuple[float, float, int]:
-    """The seconds of a sweep and of a call with four, and the process's peak memory in bytes."""
+    """The seconds of a sweep and of a call with three, and the process's peak memory in bytes."""
     warnings.simplefilter("ignore")
     x, ends = scattered(size, count), []
-    call = partial(tp.tucker, x, 10, tol=0, max_iter=4)
+    call = partial(tp.tucker, x, 10, tol=0, max_iter=3)
     whole = seconds(partial(call, callback=lambda _: ends.append(time.perf_counter())))
     sweep = statistics.median(b - a for a, b in pairwise(ends))
     return sweep, whole, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss << 10
@@ -176,7 +176,7 @@ def main() -> None:
     torch.manual_seed(0)
     # First, since a new process inherits its parent's high-water mark of memory.
     if "scale" in sections:
-        header = ["per mode", "entries", "sweep, s", "call of four sweeps, s", "process, GB"]
+        header = ["per mode", "entries", "sweep, s", "call of three sweeps, s", "process, GB"]
         table("sparse Tucker at rank 10, at scale", header, scale_rows())
     if names := [gaps[key] for key in sections if key in gaps]:
         header = ["case", "tensorly", "ours, ms (sweeps)", "whole call", "to the same error"]

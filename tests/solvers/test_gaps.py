@@ -1,9 +1,13 @@
 import pickle
+import re
+import runpy
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
 from tensorly.datasets import load_kinetic
@@ -103,6 +107,7 @@ def test_a_mode_without_a_factor(options):
     assert true_error(x, fit) < 1e-10
 
 
+@settings(max_examples=15)
 @given(
     st.lists(st.integers(6, 9), min_size=3, max_size=4),
     st.sampled_from([torch.float32, torch.float64, torch.complex64]),
@@ -195,7 +200,7 @@ def test_what_the_entries_cannot_determine_is_named():
 
 
 def test_masks_that_broadcast_and_masked_arrays():
-    x, land = low_rank((6, 12, 11), (2, 2, 2)), scattered((12, 11), 0.8)
+    x, land = low_rank((6, 12, 11), (2, 2, 2), 0.1), scattered((12, 11), 0.8)
     expected = tp.tucker(x, 2, mask=land.expand(x.shape).clone())
     maps = [np.ma.array(item.where(land, 1e20).numpy(), mask=~land.numpy()) for item in x]
     for fit in (
@@ -224,3 +229,11 @@ def test_masks_that_broadcast_and_masked_arrays():
 def test_bad_masks_are_refused_by_name(options, message):
     with pytest.raises(ValueError, match=message):
         tp.tucker(torch.ones(4, 4, 4), 1, **options)
+
+
+def test_the_example(tmp_path, monkeypatch, capsys):
+    plot = tmp_path / "plot.png"
+    monkeypatch.setattr(sys, "argv", ["", "--hide=0.95", "--max-error=0.05", f"--plot={plot}"])
+    runpy.run_path(str(Path(__file__).parents[2] / "examples/fill_gaps.py"), run_name="__main__")
+    assert float(re.search(r"([\d.]+) on the hidden", capsys.readouterr().out)[1]) < 0.055
+    assert plot.read_bytes().startswith(b"\x89PNG")

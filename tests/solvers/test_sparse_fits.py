@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from tensors import DOUBLE, assert_rises, low_rank, random_symmetric, true_error
 
 import torch_polar as tp
+from torch_polar.solvers.data import SparseSource, Team
 from torch_polar.solvers.objectives import _compression
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse .* (beta|disabled)")
@@ -118,6 +119,17 @@ def test_repeated_indices_add_up(shape, count, dtype):
     torch.testing.assert_close(fit.to_tensor(), x.to_dense().to(fit.core.dtype), atol=1e-4, rtol=0)
     assert fit.relative_error < 1e-5
     assert all(map(torch.equal, before, (x._indices(), x._values())))
+
+
+@pytest.mark.parametrize("dtype", DOUBLE)
+def test_the_gram_matrix_of_the_start(dtype):
+    x = torch.randn(7, 6, 5, dtype=dtype) * (torch.rand(7, 6, 5) < 0.2)
+    entries = SparseSource.of(x.to_sparse(), 0).entries(Team())
+    for mode, size in enumerate(x.shape):
+        gram, matrix = entries.gram(mode + 1, 1024, None), x.movedim(mode, 0).flatten(1)
+        found = gram.apply(torch.eye(size, dtype=dtype)[None])[0]
+        torch.testing.assert_close(found, matrix @ matrix.mH)
+        torch.testing.assert_close(gram.diagonal.flatten(), found.diagonal().real)
 
 
 def test_a_stored_zero_is_observed():

@@ -69,7 +69,8 @@ def _eigenvectors(
         heaviest = gram.diagonal.topk(width, 1).indices.mT
         basis = data.team.first(basis.scatter_add_(1, heaviest, torch.ones_like(basis[:, :1])))
         for _ in range(steps):
-            basis = polar_factor(gram.apply(basis))
+            basis = gram.apply(basis)  # frees the old one before the next is made
+            basis = polar_factor(basis)
     values, vectors = torch.linalg.eigh(doubled(basis.mH @ gram.apply(basis)).neg_())
     # No true eigenvalue is negative, so the most negative one measures the noise.
     values = -values.numpy(force=True)

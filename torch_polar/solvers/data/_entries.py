@@ -15,6 +15,8 @@ from ._team import Team
 
 # Numbers that a product with the fibres may hold at once.
 _ROOM = 1 << 24
+# Entries that are hashed at once.
+_PIECE = 1 << 16
 
 
 @dataclass(eq=False)
@@ -107,7 +109,10 @@ class Entries(Observed):
     def gram(self, axis: int, fibres: int, model: Model | None) -> Gram:
         rows, size = self.rows(axis), self.shape[axis]
         assert rows.values is not None
-        owners, values, keys = rows.owners(), rows.values, scrambled(rows.indices)
+        owners, values = rows.owners(), rows.values
+        keys = torch.empty_like(owners, dtype=torch.long)
+        for part, indices in zip(keys.split(_PIECE), rows.indices.split(_PIECE, 1), strict=True):
+            part.copy_(scrambled(indices))
         if model is not None:
             values = torch.cat([x[0] for _, x, _ in self._walks(axis, *model, True, summed=False)])
         if (share := fibres * size / max(1, self.count[0])) < 0.5:
@@ -116,24 +121,30 @@ class Entries(Observed):
         owners, values, keys = self.team.deal(keys, owners, values, keys)
 
         # A fibre with one entry adds to the diagonal alone, and in a sparse tensor most are such.
-        keys, order = keys.sort()
-        owners, values, repeats = owners[order], values[order], keys[1:] == keys[:-1]
-        del keys, order
-        follows, leads = (torch.zeros_like(owners, dtype=torch.bool) for _ in range(2))
-        follows[1:], leads[:-1] = repeats, repeats
-        shared, energies = follows | leads, squares(values)
+        columns, count = _repeats(keys)
+        del keys, part
+        shared, energies = columns >= 0, squares(values)
         diagonal = energies.new_zeros(size).index_add_(0, owners, energies).view(1, -1, 1)
-        alone = torch.zeros_like(diagonal).index_add_(
-            1, owners, (energies * ~shared).view(1, -1, 1)
-        )
-        columns = (~follows[shared]).cumsum(0, dtype=torch.int32) - 1
-        count = int(columns[-1]) + 1 if len(columns) else 1
-        indices, values = torch.stack([owners[shared], columns]), values[shared]
+        alone = energies.new_zeros(size).index_add_(0, owners, energies.masked_fill_(shared, 0))
+        indices, values = torch.stack([owners[shared], columns[shared]]), values[shared]
         by_row, by_column = grouped(indices, values, 0, size), grouped(indices, values, 1, count)
 
         def apply(block: Tensor) -> Tensor:
             parts = block.split(max(1, _ROOM // count), 2)
             images = [walk(by_row, [walk(by_column, [part])[0]])[0] for part in parts]
-            return self.team.sum(torch.cat(images, 2).addcmul_(alone, block))
+            image = images[0] if len(images) == 1 else torch.cat(images, 2)
+            return self.team.sum(image.addcmul_(alone.unsqueeze(1), block))
 
         return Gram(apply, self.team.sum(diagonal))
+
+
+def _repeats(keys: Tensor) -> tuple[Tensor, int]:
+    """A number for each key that occurs more than once and −1 for the others, and a bound on it."""
+    ordered = np.sort(keys.numpy(force=True))
+    repeated = torch.from_numpy(np.unique(ordered[1:][ordered[1:] == ordered[:-1]])).to(keys)
+    del ordered
+    numbers, count = torch.full_like(keys, -1, dtype=torch.int32), len(repeated)
+    for part, found in zip(keys.split(_PIECE), numbers.split(_PIECE), strict=True) if count else ():
+        place = torch.searchsorted(repeated, part).clamp_max_(count - 1)
+        found.copy_(place.where(repeated[place] == part, -1))
+    return numbers, max(1, count)

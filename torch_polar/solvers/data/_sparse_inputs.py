@@ -98,8 +98,7 @@ class SparseSource(NamedTuple):
                         f"has the index {index} in mode {mode}, whose size is {size}",
                         "indices count from 0",
                     )
-        indices = indices.to(values.device, torch.int32, memory_format=torch.contiguous_format)
-        return cls(shape, indices.contiguous(), values.contiguous())
+        return cls(shape, indices, values.contiguous())
 
     def partition(self, modes: Sequence[int]) -> Partition:
         """Each process's entries range over the whole tensor."""
@@ -116,7 +115,7 @@ class SparseSource(NamedTuple):
     def entries(self, team: Team) -> Entries:
         """With the values of a repeated index added up, whichever processes hold them."""
         team.require_equal("shape and dtype", (self.shape, self.values.dtype))
-        indices, values = self.indices, self.values
+        indices, values = self.indices.to(self.values.device, torch.int32).contiguous(), self.values
         if team.size > 1:
             values, *rows = team.deal(scrambled(indices[:-1]), values, *indices)
             indices = torch.stack(rows)

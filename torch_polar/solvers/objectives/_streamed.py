@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...linalg import energy, measure, to_host
+from ...linalg import energy, real_dot, to_host
 from ...linalg import factor as polar_factor
 from ..data import Unfolding
-from ..engine import Block, Move, least_shift, polar_step
+from ..engine import Block, Move, least_shift
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,14 @@ class Streamed(Block):
         # This spans what the gradient spans, without squaring V's condition number.
         direction = self.matrix.times(rows.mH)[0]
         shift = np.sqrt(value) * (16 * torch.finfo(point.dtype).eps) + least_shift(point)
-        target = polar_step(point, direction, shift)
-        gradient = direction @ (2 * rows @ core.mH)
-        del direction
+        direction.addcmul_(point, torch.from_numpy(shift).to(point).view(-1, 1, 1))
+        target = polar_factor(direction)
+        # ∇h is the direction times this small matrix. Factors may be huge, so none is copied.
+        rest = 2 * rows @ core.mH
+        normal = point.mH @ direction
+        tangent = direction.baddbmm_(point, normal, alpha=-1)
+        across = to_host(real_dot(rest, tangent.mH @ tangent @ rest)).clip(0)
+        moved = to_host(energy(torch.sub(target, point, out=direction)))
+        norms = np.sqrt([across + to_host(energy(normal @ rest)), across, moved])
         after = to_host(energy(self.matrix.seen_by(target)[0])) if self.last else value
-        return Move(target, value, after, measure(point, gradient, target)[:3])
+        return Move(target, value, after, norms)
