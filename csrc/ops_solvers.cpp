@@ -6,6 +6,7 @@
 #include "cpu/eigen.h"
 #include "cpu/mixing.h"
 #include "cpu/moves.h"
+#include "cpu/newton.h"
 
 namespace torch_polar::cpu {
 namespace {
@@ -64,12 +65,13 @@ Tensor project(const Tensor& input, const Tensor& factor, int64_t axis, bool spl
   const Tensor result = torch::stable::new_empty(x, sizes);
 
   const Dtype dtype = dtype_of(x);
+  const int parts = parts_of(x);
   const int64_t bytes = int64_t(x.element_size()), n = shape.size;
   const auto *tensor = static_cast<const char*>(x.const_data_ptr()),
              *matrices = static_cast<const char*>(u.const_data_ptr());
   auto* out = static_cast<char*>(result.mutable_data_ptr());
   // Single columns that share a tensor are the rows of one product, and take one pass over it.
-  const bool shared = rank == 1 && shape.after > 1 && bases == count && count > items;
+  const bool shared = rank == 1 && bases == count && count > items;
   const int64_t run = !shared ? 1 : columns > 1 ? each : count / items;
   STD_TORCH_CHECK(count / items % run == 0, "the batches do not match");
   for_items(count / run, shape.entries() * std::max<int64_t>(4, rank * run), [&](int64_t index) {
@@ -77,6 +79,18 @@ Tensor project(const Tensor& input, const Tensor& factor, int64_t axis, bool spl
     const char* from = tensor + item / (count / items) * shape.entries() * bytes;
     const char* basis = matrices + (own / each * n * columns + own % each) * bytes;
     char* to = out + item * shape.fibres() * rank * bytes;
+    if (shape.after == 1 && shared) {
+      return with_real_type(x, [&](auto real) {
+        using T = decltype(real);
+        const auto* own_basis = reinterpret_cast<const T*>(basis);
+        const auto side_by_side = columns > 1 ? Matrix<T>(n, run, parts, own_basis)
+                                              : fibres_of<T>(own_basis, {1, run, n}, parts);
+        const auto image =
+            side_by_side.premultiplied(kernel(), {from, n, 1, false}, shape.before, true);
+        const auto rows = fibres_of<T>(image.begin(), {1, shape.before, run}, parts);
+        std::copy_n(rows.begin(), rows.size(), reinterpret_cast<T*>(to));
+      });
+    }
     if (shape.after == 1) {
       return kernel().multiply(
           {dtype, shape.before, rank, n, {from, n, 1, false}, {basis, columns, 1, true}, to, rank});
@@ -248,6 +262,59 @@ std::vector<Tensor> climb_all(const Tensor& x, std::vector<Tensor> factors,
   return factors;
 }
 
+// Newton's step from these unit vectors. `matrices` holds M_ij for each i < j, in that order.
+std::vector<Tensor> newton(std::vector<Tensor> matrices, std::vector<Tensor> vectors,
+                           std::vector<double> radii, int64_t order) {
+  const int64_t count = int64_t(radii.size()), blocks = int64_t(vectors.size());
+  STD_TORCH_CHECK(blocks > 0 && order > 1 &&
+                      int64_t(matrices.size()) == std::max<int64_t>(1, blocks * (blocks - 1) / 2),
+                  "the matrices do not match the vectors");
+  std::vector<int64_t> sizes, ends;
+  for (Tensor& u : vectors) {
+    check_factor(u = dense(u), matrices[0], u.dim() == 3 ? u.size(1) : 0);
+    STD_TORCH_CHECK(u.size(0) == count && u.size(2) == 1, "the batches do not match");
+    sizes.push_back(u.size(1)), ends.push_back(u.size(1) + (ends.empty() ? 0 : ends.back()));
+  }
+  const int parts = parts_of(vectors[0]);
+  std::vector<Tensor> results;
+  with_real_type(vectors[0], [&](auto real) {
+    using T = decltype(real);
+    std::vector<typename RankOne<T>::Pair> first;
+    for (int64_t i = 0; i < blocks; ++i) {
+      for (int64_t j = blocks > 1 ? i + 1 : 0; j < blocks; ++j) {
+        Tensor& m = matrices[first.size()];
+        check_factor(vectors[i], m = dense(m), sizes[i]);
+        STD_TORCH_CHECK(m.numel() == count * sizes[i] * sizes[j], "a matrix does not match");
+        first.push_back({static_cast<const T*>(m.const_data_ptr()), ends[i] - sizes[i], sizes[i],
+                         ends[j] - sizes[j], sizes[j]});
+      }
+    }
+    std::vector<Matrix<T>> moved;
+    for (int64_t k = 0; k < blocks; ++k) {
+      moved.emplace_back(count, sizes[k], parts,
+                         static_cast<const T*>(vectors[k].const_data_ptr()));
+    }
+    for_items(count, 20 * matrices[0].numel() / count * int64_t(first.size()), [&](int64_t item) {
+      auto pairs = first;
+      for (auto& pair : pairs) pair.matrix += item * pair.rows * pair.columns * parts;
+      const auto own = [&](int64_t k) { return moved[k].begin() + item * sizes[k] * parts; };
+      const auto place = [&](const Matrix<T>& x, int64_t k) {
+        return x.begin() + (ends[k] - sizes[k]) * parts;
+      };
+      const Matrix<T> point(ends.back(), 1, parts);
+      for (int64_t k = 0; k < blocks; ++k) std::copy_n(own(k), sizes[k] * parts, place(point, k));
+      const Matrix<T> target = RankOne<T>(kernel(), pairs, point, ends, order).step(radii[item]);
+      for (int64_t k = 0; k < blocks; ++k) std::copy_n(place(target, k), sizes[k] * parts, own(k));
+    });
+    for (int64_t k = 0; k < blocks; ++k) {
+      results.push_back(torch::stable::empty_like(vectors[k]));
+      kernel().factor({moved[k].dtype(), count, sizes[k], 1}, moved[k].begin(),
+                      results[k].mutable_data_ptr(), true);
+    }
+  });
+  return results;
+}
+
 // From each factor before the last sweep and each after it: the guesses, then the new history.
 std::vector<Tensor> extrapolate(std::vector<Tensor> points, std::optional<Tensor> earlier,
                                 std::vector<int64_t> usable, int64_t depth) {
@@ -320,6 +387,7 @@ STABLE_TORCH_LIBRARY_FRAGMENT(torch_polar, m) {
   m.def(
       "_climb_all(Tensor x, Tensor[] factors, int[] axes, int moving, float[] energies) -> "
       "Tensor[]");
+  m.def("_newton(Tensor[] matrices, Tensor[] vectors, float[] radii, int order) -> Tensor[]");
   m.def("_extrapolate(Tensor[] points, Tensor? history, int[] usable, int depth) -> Tensor[]");
 }
 
@@ -330,6 +398,7 @@ STABLE_TORCH_LIBRARY_IMPL(torch_polar, CPU, m) {
   m.impl("_diagonals", TORCH_BOX(&diagonals));
   m.impl("_truncate", TORCH_BOX(&truncate));
   m.impl("_climb_all", TORCH_BOX(&climb_all));
+  m.impl("_newton", TORCH_BOX(&newton));
   m.impl("_extrapolate", TORCH_BOX(&extrapolate));
 }
 

@@ -6,16 +6,16 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from matrices import DTYPES, orthonormal
-from tensors import DOUBLE, low_rank, multiply
+from tensors import DOUBLE, low_rank, multiply, random_symmetric
 
 import torch_polar as tp
 from torch_polar.linalg import _kernel, _modes, gram, project
 from torch_polar.solvers.engine import _acceleration
-from torch_polar.solvers.objectives import _subspace
+from torch_polar.solvers.objectives import _diagonal, _subspace
 
 
 def portable(monkeypatch):
-    for module in (_modes, _acceleration, _subspace):
+    for module in (_modes, _acceleration, _diagonal, _subspace):
         monkeypatch.setattr(module, "on_kernel", lambda x: False)
 
 
@@ -57,6 +57,23 @@ def test_a_run_is_the_same_without_them(monkeypatch, dtype, noise, shape):
         torch.testing.assert_close(list(ours), list(twin), atol=1e-6, rtol=0)
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(("order", "symmetric"), [(3, False), (3, True), (4, False), (4, True)])
+def test_newtons_step_finds_the_same_maximum_in_a_few_sweeps(monkeypatch, dtype, order, symmetric):
+    x = (
+        random_symmetric(7, order, dtype)
+        if symmetric
+        else torch.randn((8, 5, 7, 6)[:order], dtype=dtype)
+    )
+    top = tp.rank_one(x, symmetric=symmetric)
+    near = [u + 0.02 * torch.randn_like(u) for u in top.factors]
+    fit = tp.rank_one(x, symmetric=symmetric, init=near)
+    assert fit.report.sweeps <= 8
+    portable(monkeypatch)
+    twin = tp.rank_one(x, symmetric=symmetric, init=near)
+    torch.testing.assert_close(fit.to_tensor(), twin.to_tensor(), atol=1e-3, rtol=0)
+
+
 def test_operators_refuse_what_does_not_match():
     ops, x, u = torch.ops.torch_polar, torch.ones(2, 4, 5), orthonormal(2, 4, 2).float()
     for call in (
@@ -66,6 +83,7 @@ def test_operators_refuse_what_does_not_match():
         lambda: ops._gram(x, 3),
         lambda: ops._truncate(x, 1, 5, None),
         lambda: ops._climb_subspace(x, 1, u, [1.0] * 3),
+        lambda: ops._newton([x], [u[..., :1]], [0.1, 0.1], 3),
         lambda: ops._diagonals(x, u, True),
         lambda: ops._extrapolate([u, u[:1]], None, [1, 1], 6),
     ):

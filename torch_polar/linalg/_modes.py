@@ -95,9 +95,7 @@ def project(tensor: Tensor, factor: Tensor, axis: int, split: bool = False) -> T
     """
     count, _, rank = factor.shape
     count, rank = (count * rank, 1) if split else (count, rank)
-    runs = max(1, count // tensor.shape[0])
-    # Only along the last axis does the kernel take a pass for each column.
-    if is_small(tensor, max(rank, 4) * runs if axis + 1 == tensor.dim() else max(rank * runs, 4)):
+    if is_small(tensor, max(4, rank * max(1, count // tensor.shape[0]))):
         return torch.ops.torch_polar._project.default(tensor, factor.resolve_conj(), axis, split)
     return mode_product(tensor, factor.mH.reshape(count, rank, -1), axis)
 

@@ -4,7 +4,6 @@ Mixing heads for the nearest fixed point, be it a saddle. Where it points agains
 momentum takes its place, and that leaves a saddle quickly. Each start is mixed on its own.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from torch import Tensor
 
 from ...linalg import as_real, on_kernel, to_host
 from ...linalg import factor as polar_factor
-from ._problem import Factors
+from ._problem import Factors, Objective
 
 _DEPTH = 6
 
@@ -38,10 +37,13 @@ def remember(mixing: Mixing, begin: Factors, kept: np.ndarray, step: np.ndarray)
     return Mixing((mixing.usable + 1) * kept, step, begin, mixing.history)
 
 
-def extrapolate(mixing: Mixing, free: Sequence[int], end: Factors) -> tuple[Factors, Mixing]:
+def extrapolate(mixing: Mixing, objective: Objective, end: Factors) -> tuple[Factors, Mixing]:
     """Where to begin the next sweep: ``end`` itself if there is no better guess."""
     if mixing.begin is None:
         return end, mixing
+    if (own := objective.guess(end, mixing.usable)) is not None:
+        return own, mixing
+    free = objective.order
     points = [mixing.begin[i] for i in free] + [end[i] for i in free]
     compiled = all(on_kernel(x) and x.dtype == points[0].dtype for x in points)
     mix = torch.ops.torch_polar._extrapolate.default if compiled else _mix

@@ -91,6 +91,10 @@ class Objective(ABC):
         """Every block's :meth:`Block.climb` in one call, where that is quicker."""
         return None
 
+    def guess(self, factors: Factors, successes: np.ndarray) -> Factors | None:
+        """A better place to begin a sweep than mixing finds, given each start's run of good ones."""
+        return None
+
     def forget(self, cache: Any, index: int) -> Any:
         """What is still true of the cache once that factor has changed."""
         return None

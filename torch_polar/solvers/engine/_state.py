@@ -37,7 +37,7 @@ def init(problem: Problem, factors: Factors, cache: Any = None) -> State:
 def step(problem: Problem, state: State) -> State:
     """One sweep, from an extrapolated point if there is one. f never falls unless γ is fixed."""
     objective, tolerances = problem.objective, state.tolerances
-    begin, mixing = extrapolate(state.mixing, objective.order, state.factors)
+    begin, mixing = extrapolate(state.mixing, objective, state.factors)
     guessed = begin is not state.factors
     cache = _forget_all(objective, state.cache) if guessed else state.cache
     factors, cache, shifts, now = _sweep(problem, state, begin, cache)

@@ -4,6 +4,8 @@ Diagonal entry p is w_p = u_pᴴ v_p, where the fibre v_p is A_ℓ contracted wi
 other factor. So column p of ∇h is 2 Σ_ℓ w̄_p v_p, and the r^d core is never formed.
 """
 
+import itertools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...linalg import energy, is_small, measure, squares, to_host
-from ..data import Team
+from ...linalg import energy, is_small, measure, on_kernel, squares, to_host
+from ..data import Slabs, Team
 from ..engine import Block, Factors, Move, least_shift, polar_step
 from ._multilinear import Multilinear, Part, Tied
 
 _ALONE = Team()
+# Newton's step holds the tensor contracted down to each pair of modes, if they are no larger.
+_NEWTON_ENTRIES = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,30 @@ class Diagonal(Multilinear):
     def climb_all(self, factors: Factors) -> tuple[Factors, Move] | None:
         count, _, rank = factors[0].shape
         return self.compiled_sweep(factors, max(8, count * rank // self.items) // 2, [])
+
+    def guess(self, factors: Factors, successes: np.ndarray) -> Factors | None:
+        """For one term of one tensor, Newton's step within a radius that grows with success.
+
+        Sweeps crawl over the plateaus of a noisy tensor, and this crosses them in a few.
+        """
+        tensor, axes = self.data.tensor, [axis for tie in self.axes for axis in tie]
+        symmetric, (count, _, rank) = self.structure == "symmetric", factors[0].shape
+        if rank > 1 or len(axes) < max(3, len(tensor.shape) - 1) or not on_kernel(factors[0]):
+            return None
+        largest = count * math.prod(sorted(tensor.shape[1:])[-2:])
+        plain = isinstance(tensor, Slabs) and tensor.is_whole and largest <= _NEWTON_ENTRIES
+        if not plain or not (symmetric or len(axes) == len(factors)):
+            return None
+        matrices, cache = [], None
+        if symmetric:
+            for axis in axes[:-2]:
+                tensor = self.contract(tensor, axis, factors[0])
+            matrices.append(tensor.dense())
+        for pair in itertools.combinations(range(len(factors)), 2):
+            part, cache = self.partial([i for i in self.order if i not in pair], factors, cache)
+            matrices.append(part.dense())
+        radii = (0.15 * np.minimum(successes, 3)).tolist()
+        return torch.ops.torch_polar._newton.default(matrices, list(factors), radii, len(axes))
 
     def tied(self, part: Part, axes: tuple[int, ...]) -> Block:
         kind = Rotation if self.structure == "hermitian" else Tied
