@@ -46,6 +46,10 @@ bool exercise(const Kernel& kernel, Batch batch, int parts, bool deficient) {
   const bool factored = is_plausible(u, batch);
   kernel.derivative(batch, x.data(), u.data(), d.data(), result.data());
   kernel.measure(batch, u.data(), d.data(), x.data(), moves.data());
+  std::vector<T> product(size_t(batch.columns * batch.columns * parts));
+  const Operand adjoint{x.data(), 1, batch.columns, true}, plain{d.data(), batch.columns, 1, false};
+  kernel.multiply({batch.dtype, batch.columns, batch.columns, batch.rows * batch.count, adjoint,
+                   plain, product.data(), batch.columns});
   void *point = u.data(), *first = average.data(), *second = square.data();
   const void* grad = d.data();
   Step step{1, &point, &grad, &first, &second, 0.01, 0.9, 0.999, 1e-8, 0.1, 1e-3, false, false};

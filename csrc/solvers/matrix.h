@@ -5,7 +5,7 @@
 #include <memory>
 #include <new>
 
-#include "kernel.h"
+#include "../cpu/kernel.h"
 
 namespace torch_polar::cpu {
 
