@@ -78,7 +78,7 @@ build/sanitize/ragged: tests/native/ragged.cpp csrc/cpu/scratch.cpp \
 
 build/sanitize/sparse/%.o: $(CSRC)
 	mkdir -p $(@D)
-	$(CXX) $(SANITIZE) $(FLAGS_$*) -DTP_TARGET=$* -c csrc/cpu/sparse.cpp -o $@
+	$(CXX) $(SANITIZE) -O0 $(FLAGS_$*) -DTP_TARGET=$* -c csrc/cpu/sparse.cpp -o $@
 
 build/sanitize/%.o: $(CSRC)
 	mkdir -p $(@D)
