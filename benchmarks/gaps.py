@@ -24,7 +24,7 @@ from torch import Tensor
 
 import torch_polar as tp
 
-PATIENCE = 60  # seconds
+PATIENCE = 50  # seconds
 
 
 def _timed(peer: Callable[..., float], *arguments: Any) -> tuple[float, float]:
