@@ -314,6 +314,14 @@ def test_auto_takes_no_slow_form_and_tucker_warns_of_one():
     assert not any("slower" in warning for warning in report.warnings)
 
 
+def test_auto_says_when_only_a_table_shrank():
+    model = nn.Sequential(nn.Embedding(2000, 32), nn.Linear(32, 256), nn.ReLU(), nn.Linear(256, 32))
+    model[0].weight.data = torch.randn(2000, 4) @ torch.randn(4, 32)
+    options = {"forms": "auto", "calibration": torch.randint(2000, (16, 40))}
+    assert "hardly faster" in tp.compress(model, ratio=2, **options)[1].notes[0]
+    assert not tp.compress(model, speedup=1.5, **options)[1].notes
+
+
 def test_the_default_says_when_auto_would_do_better():
     x = torch.randn(500, 12)
     assert 'forms="auto" would do better' in str(

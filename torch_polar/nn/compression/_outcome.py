@@ -104,6 +104,11 @@ def judged(
     if (report.speedup or 1) < 0.99 or (forms == "tucker" and _time_lost(catalogue, fits) > 0):
         advice = "compress more" if forms == "auto" else 'forms="auto" takes no slow form'
         warnings.append(f"the new model is likely to be slower than the original; {advice}")
+    elif forms == "auto" and report.speedup and report.speedup - 1 < (report.ratio - 1) / 10:
+        notes.append(
+            "The model is smaller but hardly faster, since what was cut does little of its "
+            "arithmetic; give a speedup in place of the ratio to save time."
+        )
     return replace(report, warnings=tuple(warnings), notes=(*report.notes, *notes))
 
 
