@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import nn
 
-from ...linalg._norms import all_finite
+from ...linalg import all_finite
 from ..layers import Rank, TuckerLayout, obstacles, tied_layers
 from ._catalogue import Catalogue
 from .forms import extra_parameters, full_layout

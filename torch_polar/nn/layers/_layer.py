@@ -8,8 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ...geometry import StiefelParameter
-from ...linalg import polar_factor
-from ...linalg._norms import all_finite
+from ...linalg import all_finite, polar_factor
 from ._layout import Factors, Rank, TuckerLayout, widened
 from ._probe import standard_layer
 from ._variants import PLAIN, Variant, copy_attributes, dense_layer, variant_of

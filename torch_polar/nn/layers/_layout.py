@@ -15,8 +15,7 @@ import torch
 from torch import Tensor
 
 from ... import solvers
-from ...linalg._modes import khatri_rao
-from ...linalg._precision import at_least_single
+from ...linalg import at_least_single, khatri_rao
 
 Rank = int | float | Sequence[int]
 Factors = Mapping[int, Tensor]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
-from ...linalg._modes import khatri_rao
+from ...linalg import khatri_rao
 from ._layer import FactorizedLayer
 from ._layout import OrthogonalRankLayout, Rank
 from ._shared_input import SharedInput

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 from torch.overrides import TorchFunctionMode
 
-from ...linalg._precision import at_least_single
+from ...linalg import at_least_single
 from ._variants import DENSE, PLAIN, Variant, copy_attributes, dense_layer
 
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)

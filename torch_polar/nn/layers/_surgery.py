@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from ...geometry._geoopt import geoopt
+from ...geometry import geoopt
 from . import _conv
 from ._embedding import TuckerEmbedding, unsupported_option
 from ._layer import FactorizedLayer

@@ -92,7 +92,7 @@ class Objective(ABC):
         return None
 
     def guess(self, factors: Factors, successes: np.ndarray) -> Factors | None:
-        """A better place to begin a sweep than mixing finds, given each start's run of good ones."""
+        """A better place to begin than mixing finds, given each start's run of good sweeps."""
         return None
 
     def forget(self, cache: Any, index: int) -> Any:

@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.flop_counter import flop_registry
 
-from ....linalg._norms import all_finite
+from ....linalg import all_finite
 from ._batches import Batch, side_of
 from ._tape import Step, Tape, Value, exchange, flatten
 

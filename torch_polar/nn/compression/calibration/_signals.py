@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ....linalg._norms import energy
-from ....linalg._precision import doubled
+from ....linalg import doubled, energy
 from ...layers import pad, variant_of, widened
 
 _MOST_ROWS = 2**14

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ....linalg._precision import doubled
+from ....linalg import doubled
 from ...layers import TuckerLayout, share_input, widened
 from ..calibration import Tape, sample_rows
 from ._factored import Factored, Fit, matrix_ranks, tail_shares

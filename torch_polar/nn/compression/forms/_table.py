@@ -10,9 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ....linalg import polar
-from ....linalg._norms import squares
-from ....linalg._precision import doubled
+from ....linalg import doubled, polar, squares
 from ...layers import TuckerLayout, tie, widened
 from ..calibration import squared_norm
 from ._factored import Factored, Fit, matrix_ranks, tail_shares

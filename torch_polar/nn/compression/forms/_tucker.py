@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ....linalg._precision import doubled
+from ....linalg import doubled
 from ...layers import TuckerLayout
 from ._factored import Factored, Fit, step_for
 from ._fit import fit_layer, fitted_stack, measured

@@ -14,9 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ....linalg import polar
-from ....linalg._modes import outer_square
-from ....linalg._precision import doubled
+from ....linalg import doubled, outer_square, polar
 from ...layers import TuckerLayout, widened
 from ..calibration import Sensitivity, Spread, sample_rows, squared_norm
 
