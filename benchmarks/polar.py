@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from statistics import geometric_mean
 
+import roma
 import torch
 from harness import options, race, table
 from torch import Tensor
@@ -166,8 +167,23 @@ def hardware_rows() -> Iterator[Sequence[object]]:
         ]
 
 
+def rotation_rows(device: torch.device) -> Iterator[Sequence[object]]:
+    def with_backward(function: Callable[[Tensor], Tensor], x: Tensor) -> None:
+        torch.autograd.grad(function(leaf := x.detach().requires_grad_()), leaf, x.mT)
+
+    functions = {"ours": partial(tp.polar_factor, special=True), "roma": roma.special_procrustes}
+    for shape in ((100_000, 3, 3), (3, 3), (10_000, 4, 4)):
+        for dtype in DTYPES[:2]:
+            x = torch.randn(shape, dtype=dtype, device=device)
+            cells = ["×".join(map(str, shape)), str(dtype).removeprefix("torch.")]
+            for run in (lambda f, y: f(y), with_backward):
+                times = race({name: partial(run, f, x) for name, f in functions.items()})
+                cells.append(f"{times['roma'] / times['ours']:.3g}×")
+            yield [*cells, " / ".join(f"{error(x, f(x)):.2g}" for f in functions.values())]
+
+
 def main() -> None:
-    args = options(__doc__, [*INPUTS, "awkward", "backward", "hardware"])
+    args = options(__doc__, [*INPUTS, "awkward", "backward", "rotations", "hardware"])
     torch.manual_seed(0)
     for name, (make, sizes) in INPUTS.items():
         if name in args.sections:
@@ -178,6 +194,9 @@ def main() -> None:
     if "backward" in args.sections:
         header = ["shapes", "vs SVD", "worst case", "gradients differ by, float64"]
         table("forward plus backward", header, backward_rows(args.device))
+    if "rotations" in args.sections:
+        header = ["shape", "dtype", "forward", "with backward", "error: ours / roma"]
+        table("rotations, beside roma", header, rotation_rows(args.device))
     if "hardware" in args.sections and args.device.type == "cpu":
         header = ["shape", *(f"{name} vs SVD" for name in _kernel.instruction_sets())]
         table("hardware", [*header, "gain from threads", "share of matmul rate"], hardware_rows())

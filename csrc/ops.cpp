@@ -68,6 +68,18 @@ Tensor derivative(const Tensor& input, const Tensor& output, const Tensor& direc
   return result;
 }
 
+Tensor rotation(const Tensor& input, std::optional<Tensor> u, std::optional<Tensor> direction) {
+  const Tensor x = dense(input), result = torch::stable::empty_like(x);
+  const Batch batch = batch_of(x);
+  const bool real = batch.dtype == Dtype::kFloat32 || batch.dtype == Dtype::kFloat64;
+  STD_TORCH_CHECK(real && batch.rows == 3 && batch.columns == 3 && !u == !direction,
+                  "the rotation kernel takes real 3×3 matrices");
+  if (u) check_alike(*(u = dense(*u)), x), check_alike(*(direction = dense(*direction)), x);
+  kernel().rotation(batch, x.const_data_ptr(), u ? u->const_data_ptr() : nullptr,
+                    u ? direction->const_data_ptr() : nullptr, result.mutable_data_ptr());
+  return result;
+}
+
 Tensor measure(const Tensor& point, const Tensor& gradient, const Tensor& target) {
   const Tensor u = dense(point), g = dense(gradient), t = dense(target);
   check_alike(g, u);
@@ -143,6 +155,7 @@ STABLE_TORCH_LIBRARY_FRAGMENT(torch_polar, m) {
   m.def("_select(int index) -> int");
   m.def("_factor(Tensor x, bool insist) -> Tensor");
   m.def("_derivative(Tensor x, Tensor u, Tensor direction) -> Tensor");
+  m.def("_rotation(Tensor x, Tensor? u, Tensor? direction) -> Tensor");
   m.def("_measure(Tensor point, Tensor gradient, Tensor target) -> Tensor");
   m.def(
       "_stiefel_step(Tensor(a!)[] points, Tensor[] grads, Tensor(b!)[] averages, "
@@ -158,6 +171,7 @@ STABLE_TORCH_LIBRARY_IMPL(torch_polar, CompositeExplicitAutograd, m) {
 STABLE_TORCH_LIBRARY_IMPL(torch_polar, CPU, m) {
   m.impl("_factor", TORCH_BOX(&factor));
   m.impl("_derivative", TORCH_BOX(&derivative));
+  m.impl("_rotation", TORCH_BOX(&rotation));
   m.impl("_measure", TORCH_BOX(&measure));
   m.impl("_stiefel_step", TORCH_BOX(&stiefel_step));
 }

@@ -12,7 +12,7 @@ __version__ = "0.1.0"
 if _typing.TYPE_CHECKING:
     from . import io, nn
     from .geometry import Stiefel, StiefelParameter, orthogonal, remove_orthogonal
-    from .linalg import kernel_info, polar, polar_factor
+    from .linalg import Alignment, align, kernel_info, polar, polar_factor
     from .nn import compress, load_model, load_pretrained, save_model
     from .optim import StiefelPolarOptimizer
     from .solvers import (
@@ -36,6 +36,7 @@ if _typing.TYPE_CHECKING:
     )
 
 __all__ = [
+    "Alignment",
     "CPFit",
     "ConvergenceWarning",
     "Diagnosis",
@@ -49,6 +50,7 @@ __all__ = [
     "Sweep",
     "TuckerFit",
     "Verdict",
+    "align",
     "compress",
     "diagnose",
     "io",

@@ -1,5 +1,6 @@
 // Chooses the layout and shares a batch among the threads. Compiled once for each TP_TARGET.
 #include "jobs.h"
+#include "rotation.h"
 #include "strided.h"
 
 namespace torch_polar::cpu::TP_TARGET {
@@ -141,6 +142,17 @@ void measure(Batch batch, const void* point, const void* gradient, const void* t
 
 void step(Batch batch, const Step& options) { run(batch, options.parameters, StepJob{options}); }
 
+template <class T>
+void rotation_in(int64_t count, const void* x, const void* u, const void* direction, void* result) {
+  Rotations<T>::run(count, static_cast<const T*>(x), static_cast<const T*>(u),
+                    static_cast<const T*>(direction), static_cast<T*>(result));
+}
+
+void rotation(Batch batch, const void* x, const void* u, const void* direction, void* result) {
+  (is_single(batch) ? rotation_in<float> : rotation_in<double>)(batch.count, x, u, direction,
+                                                                result);
+}
+
 void multiply(const Product& product) {
   switch (product.dtype) {
     case Dtype::kFloat32:
@@ -156,6 +168,6 @@ void multiply(const Product& product) {
 
 }  // namespace
 
-const Kernel kKernel{factor, derivative, measure, finite, energy, step, multiply};
+const Kernel kKernel{factor, derivative, measure, finite, energy, step, multiply, rotation};
 
 }  // namespace torch_polar::cpu::TP_TARGET

@@ -55,6 +55,8 @@ struct Kernel {
   double (*energy)(Batch, const void* x);  // the sum of all squares
   void (*step)(Batch, const Step&);
   void (*multiply)(const Product&);
+  // Real 3×3 matrices: the nearest rotation, or given that as `u`, its derivative in `direction`.
+  void (*rotation)(Batch, const void* x, const void* u, const void* direction, void* result);
 };
 
 namespace baseline {

@@ -145,3 +145,10 @@ def test_importing_is_silent():
     code = "import torch, warnings; warnings.simplefilter('always'); import torch_polar.geometry"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert run.stderr == ""
+
+
+@pytest.mark.parametrize("name", ["logmap", "dist", "dist2"])
+def test_what_has_no_closed_form_says_so(name):
+    x, y = Stiefel().random(2, 5, 3)
+    with pytest.raises(NotImplementedError, match="no closed form"):
+        getattr(Stiefel(), name)(x, y)

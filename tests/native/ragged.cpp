@@ -50,6 +50,10 @@ bool exercise(const Kernel& kernel, Batch batch, int parts, bool deficient) {
   const Operand adjoint{x.data(), 1, batch.columns, true}, plain{d.data(), batch.columns, 1, false};
   kernel.multiply({batch.dtype, batch.columns, batch.columns, batch.rows * batch.count, adjoint,
                    plain, product.data(), batch.columns});
+  if (parts == 1 && batch.rows == 3 && batch.columns == 3) {
+    kernel.rotation(batch, x.data(), nullptr, nullptr, u.data());
+    kernel.rotation(batch, x.data(), u.data(), d.data(), result.data());
+  }
   void *point = u.data(), *first = average.data(), *second = square.data();
   const void* grad = d.data();
   Step step{1, &point, &grad, &first, &second, 0.01, 0.9, 0.999, 1e-8, 0.1, 1e-3, false, false};

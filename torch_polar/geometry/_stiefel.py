@@ -113,6 +113,18 @@ class Stiefel(geoopt.Manifold):
         """Where the geodesic that leaves ``x`` with the tangent velocity ``u`` is at time 1."""
         return self._map(_geodesic_end, x, u)
 
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        """Not offered: the geodesic between two points has no closed form."""
+        raise NotImplementedError(
+            "Stiefel has no logmap or dist, because the geodesic between two points has no closed "
+            "form. For nearby points, proju(x, y - x) is the logarithm to second order, and "
+            "(x - y).norm() is a lower bound on the distance."
+        )
+
+    def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        """Not offered, for the reason that :meth:`logmap` gives."""
+        return self.norm(x, self.logmap(x, y), keepdim=keepdim)
+
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """Carry ``v`` from the tangent space at ``x`` to that at ``y``, by projection."""
         return self.proju(y, v)

@@ -1,8 +1,9 @@
 """Polar decomposition and mode products.
 
-Users get ``polar``, ``polar_factor`` and ``kernel_info``. The rest is for the other packages.
+Users get the names that ``torch_polar`` itself exports. The rest is for the other packages.
 """
 
+from ._align import Alignment, align
 from ._dispatch import factor, on_kernel
 from ._kernel import DTYPES, kernel_info
 from ._modes import (
@@ -26,7 +27,9 @@ from ._tangent import measure, tangent, to_host
 __all__ = [
     "DTYPES",
     "PIECE",
+    "Alignment",
     "Rows",
+    "align",
     "all_finite",
     "as_real",
     "at_least_single",

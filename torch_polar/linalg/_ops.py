@@ -1,4 +1,4 @@
-"""``torch.ops.torch_polar.polar_factor``, with its fake tensor, vmap and autograd rules."""
+"""The operators ``polar_factor`` and ``special_polar_factor``, with their tensors and rules."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _derivative, _dispatch
+from . import _derivative, _dispatch, _rotation
 
 _library = torch.library.Library("torch_polar", "FRAGMENT")
 
@@ -29,12 +29,6 @@ def _register(schema: str, implementation: Callable[..., Tensor]) -> Callable[..
     return op
 
 
-polar_factor_op = _register("polar_factor(Tensor x) -> Tensor", _dispatch.factor)
-_derivative_op = _register(
-    "_polar_derivative(Tensor x, Tensor u, Tensor direction) -> Tensor", _dispatch.derivative
-)
-
-
 def _transformed() -> bool:
     """Whether ``torch.func`` or forward-mode autograd is at work."""
     return (
@@ -42,48 +36,64 @@ def _transformed() -> bool:
     )
 
 
-class _PolarFactor(torch.autograd.Function):
-    """Adds forward mode and ``torch.func``, which an operator's own autograd rule cannot serve."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(x: Tensor) -> Tensor:
-        return polar_factor_op(x)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(inputs[0], output)
-        ctx.save_for_forward(inputs[0], output)
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Tensor:
-        x, u = ctx.saved_tensors
-        if torch.is_grad_enabled() or _transformed():  # a higher derivative may follow
-            return _derivative.derivative(x, u, grads[0])
-        return _derivative_op(x, u, grads[0])
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        x, u = ctx.saved_tensors
-        return _derivative.derivative(x, u, tangents[0])
+def is_traced(x: Tensor) -> bool:
+    """Whether a compiler, a transform or a tensor subclass may hide the values of ``x``."""
+    if torch.compiler.is_compiling() or _transformed():
+        return True
+    return type(x) is not Tensor or x.is_meta or torch._C._len_torch_dispatch_stack() > 0
 
 
-torch.library.register_autograd(
-    "torch_polar::polar_factor",
-    _PolarFactor.backward,
-    setup_context=_PolarFactor.setup_context,
-    lib=_library,
+def _differentiable(
+    name: str, derivative_name: str, value: Callable[..., Tensor], first: Callable[..., Tensor]
+) -> Callable[[Tensor], Tensor]:
+    """Define a kind of polar factor, from its value and its first derivative."""
+    op = _register(f"{name}(Tensor x) -> Tensor", value)
+    first_op = _register(
+        f"{derivative_name}(Tensor x, Tensor u, Tensor direction) -> Tensor", first
+    )
+
+    class Factor(torch.autograd.Function):
+        """Adds forward mode and ``torch.func``, which an operator's own rule cannot serve."""
+
+        generate_vmap_rule = True
+
+        @staticmethod
+        def forward(x: Tensor) -> Tensor:
+            return op(x)
+
+        @staticmethod
+        def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+            ctx.save_for_backward(inputs[0], output)
+            ctx.save_for_forward(inputs[0], output)
+
+        @staticmethod
+        def backward(ctx: Any, *grads: Tensor) -> Tensor:
+            x, u = ctx.saved_tensors
+            if torch.is_grad_enabled() or _transformed():  # a higher derivative may follow
+                return _derivative.derivative(x, u, grads[0])
+            return first_op(x, u, grads[0])
+
+        @staticmethod
+        def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+            x, u = ctx.saved_tensors
+            return _derivative.derivative(x, u, tangents[0])
+
+    torch.library.register_autograd(
+        f"torch_polar::{name}", Factor.backward, setup_context=Factor.setup_context, lib=_library
+    )
+
+    def call(x: Tensor) -> Tensor:
+        """Takes the cheapest way in that serves whatever is watching."""
+        if not torch.compiler.is_compiling() and _transformed():
+            return Factor.apply(x)
+        return op(x) if is_traced(x) or (x.requires_grad and torch.is_grad_enabled()) else value(x)
+
+    return call
+
+
+differentiable_factor = _differentiable(
+    "polar_factor", "_polar_derivative", _dispatch.factor, _dispatch.derivative
 )
-
-
-def differentiable_factor(x: Tensor) -> Tensor:
-    """The polar factor by the cheapest way in that serves whatever is watching the call."""
-    if torch.compiler.is_compiling():
-        return polar_factor_op(x)
-    if _transformed():
-        return _PolarFactor.apply(x)
-    watched = type(x) is not Tensor or x.is_meta or torch._C._len_torch_dispatch_stack()
-    if watched or (x.requires_grad and torch.is_grad_enabled()):
-        return polar_factor_op(x)
-    return _dispatch.factor(x)
+differentiable_rotation = _differentiable(
+    "special_polar_factor", "_rotation_derivative", _rotation.rotation, _rotation.derivative
+)

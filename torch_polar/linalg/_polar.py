@@ -5,7 +5,7 @@ from torch import Tensor
 
 from . import _portable
 from ._kernel import DTYPES
-from ._ops import differentiable_factor
+from ._ops import differentiable_factor, differentiable_rotation
 from ._precision import doubled
 
 _HALF = {
@@ -33,7 +33,7 @@ def _working_copy(x: Tensor) -> Tensor:
     raise TypeError(f"x must be floating point or complex, got {x.dtype}; use x.float()")
 
 
-def polar_factor(x: Tensor) -> Tensor:
+def polar_factor(x: Tensor, *, special: bool = False) -> Tensor:
     """The nearest matrix with orthonormal columns (rows, if ``x`` is wide).
 
     Accurate to 50 eps at any condition number and scale. Differentiable to any order wherever
@@ -42,6 +42,8 @@ def polar_factor(x: Tensor) -> Tensor:
 
     Args:
         x: Shape ``(*batch, m, n)``, real or complex. Half types are computed in float32.
+        special: Give the nearest rotation, whose determinant is 1. ``x`` must be real and square.
+            It is differentiable wherever it is unique.
 
     Returns:
         U, with the shape and dtype of ``x``.
@@ -52,7 +54,14 @@ def polar_factor(x: Tensor) -> Tensor:
         True
     """
     work = _working_copy(x)
-    u = differentiable_factor(work)
+    if special and x.is_complex():
+        raise TypeError(f"special=True takes real matrices, got {x.dtype}; leave it out")
+    if special and x.shape[-2] != x.shape[-1]:
+        raise ValueError(
+            f"special=True takes square matrices, got shape {tuple(x.shape)}; only those have a "
+            "determinant, so leave it out"
+        )
+    u = differentiable_rotation(work) if special else differentiable_factor(work)
     return u if work is x else u.to(x.dtype)
 
 
