@@ -318,7 +318,10 @@ def test_auto_says_when_only_a_table_shrank():
     model = nn.Sequential(nn.Embedding(2000, 32), nn.Linear(32, 256), nn.ReLU(), nn.Linear(256, 32))
     model[0].weight.data = torch.randn(2000, 4) @ torch.randn(4, 32)
     options = {"forms": "auto", "calibration": torch.randint(2000, (16, 40))}
-    assert "hardly faster" in tp.compress(model, ratio=2, **options)[1].notes[0]
+    report = tp.compress(model, ratio=2, **options)[1]
+    assert "hardly faster" in report.notes[0]
+    assert report.speedup > 1
+    assert report.output_error < 0.01
     assert not tp.compress(model, speedup=1.5, **options)[1].notes
 
 

@@ -14,9 +14,8 @@ from torch.nn.utils.rnn import pad_sequence
 from .forms import Form, Narrowing, Options, Savings, overlaps
 
 SLACK = 1.1  # how far above the asked ratio the result may be
-_WORK_WEIGHT = (
-    0.1  # what a share of the multiply-adds is worth, against that share of the parameters
-)
+# What a share of the multiply-adds is worth, against that share of the parameters.
+_WORK_WEIGHT = 0.1
 
 Choice = Sequence[Form]  # forms that take the option of the same index, or are all left out
 
@@ -77,12 +76,10 @@ def allocate(
     typical = statistics.median([x.importance for x in options.values() if x.importance] or [1])
     savings = {form: x.savings for form, x in options.items()}
     menu = _Menu(choices, savings, {f: _cost(x, typical) for f, x in options.items()}, budget)
-    work_price = _WORK_WEIGHT if budget.fast and not budget.by_work and budget.multiply_adds else 0
-    for _ in range(12):
-        picks = menu.within_budget(work_price * budget.parameters / max(budget.multiply_adds, 1))
-        if not work_price or menu.work.total(picks) > 0 or not budget.needed:
-            break
-        work_price *= 2  # a smaller table alone would only add work
+    favours_work = budget.fast and not budget.by_work and budget.multiply_adds
+    picks = menu.within_budget(
+        _WORK_WEIGHT * budget.parameters / budget.multiply_adds if favours_work else 0
+    )
     chosen = zip(choices, picks.flatten().tolist(), strict=True)
     return Allocation(
         {form: pick - 1 for choice, pick in chosen for form in choice if pick},
@@ -114,6 +111,11 @@ class _Ledger(NamedTuple):
     def total(self, picks: Tensor) -> float:
         removed = self.units.gather(1, picks)
         return float(self.alone.gather(1, picks).sum() - removed.mT @ self.overlap @ removed / 2)
+
+    def after_one_change(self, picks: Tensor) -> Tensor:
+        """The total with each option in the place of its row's pick."""
+        alone = self.beside(self.units.gather(1, picks))
+        return self.total(picks) + alone - alone.gather(1, picks)
 
 
 class _Menu:
@@ -159,6 +161,8 @@ class _Menu:
                 low = middle
         removed = self.work.units.gather(1, picks)
         self._spend_rest(picks, self.cost - math.exp(high) * work_price * self.work.beside(removed))
+        if work_price and self._budget.needed and self.work.total(picks) <= 0:
+            self._spend_rest(picks, self.cost, faster=True)  # a smaller table alone only adds work
         return picks
 
     def at_price(self, price: float, work_price: float) -> Tensor:
@@ -175,25 +179,31 @@ class _Menu:
             removed = removed.lerp(self.saved.units.gather(1, picks), 0.5 if turn else 1)
         return picks
 
-    def _spend_rest(self, picks: Tensor, cost: Tensor) -> None:
-        """Change one row at a time while that helps, or while too much is saved."""
+    def _spend_rest(self, picks: Tensor, cost: Tensor, faster: bool = False) -> None:
+        """Change one row at a time while that helps, or while too much is saved.
+
+        With ``faster``, the first changes are the cheapest that leave the model with less work.
+        """
         budget = self._budget
         most = budget.total - budget.total / (SLACK * budget.factor)
         while True:
-            saved = self.saved.total(picks)
-            alone = self.saved.beside(self.saved.units.gather(1, picks))
-            after = saved + alone - alone.gather(1, picks)
+            saved, after = self.saved.total(picks), self.saved.after_one_change(picks)
+            work, work_after = self.work.total(picks), self.work.after_one_change(picks)
             change = cost - cost.gather(1, picks)
             allowed = (after >= budget.needed) & cost.isfinite()
             used = picks.flatten().tolist()
             allowed[
                 [row for row, rivals in enumerate(self._rivals) if any(used[r] for r in rivals)]
             ] = False
-            if saved <= most:
+            if faster:
+                enough = allowed & (work_after > 0)
+                allowed = enough if work > 0 or enough.any() else allowed & (work_after > work)
+            due = faster and work <= 0
+            if saved <= most and not due:
                 allowed &= (after <= most) & (change < 0)
             elif (allowed & (after <= most)).any():
                 allowed &= after <= most
-            else:
+            elif not due:
                 allowed &= after < saved - 0.5
             if not allowed.any():
                 return
