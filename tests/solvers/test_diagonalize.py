@@ -195,3 +195,68 @@ CUBE = torch.arange(27.0).view(3, 3, 3)
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def off_diagonal(matrices, fit):
+    u, v = fit.factors
+    product = u.mH @ matrices.to(u.dtype) @ v.conj()
+    return float((product - product.diagonal(dim1=1, dim2=2).diag_embed()).abs().max())
+
+
+@pytest.mark.parametrize("structure", ["general", "symmetric", "hermitian", "normal"])
+@pytest.mark.parametrize("offset", [0, 1e4, 1e9])
+def test_commuting_matrices_take_few_sweeps_at_any_offset(structure, offset):
+    q = orthonormal(8, 8)
+    matrices = q * (offset + torch.randn(3, 1, 8, dtype=torch.float64)) @ q.T
+    fit = tp.joint_diagonalize(matrices, structure=structure)
+    assert off_diagonal(matrices, fit) < 1e-13 * (1 + offset)
+    assert fit.report.sweeps <= 8
+    assert fit.report.objective[-1] == pytest.approx(float(fit.weights.abs().square().sum()))
+
+
+@pytest.mark.parametrize("dtype", DOUBLE)
+def test_a_multiple_of_the_identity_changes_no_vector(dtype):
+    q, noise = orthonormal(10, 10, dtype=dtype), 0.05 * torch.randn(4, 10, 10, dtype=dtype)
+    matrices = q * torch.randn(4, 1, 10) @ q.mH + noise + noise.mH
+    plain, shifted = (
+        tp.joint_diagonalize(
+            matrices + c * torch.eye(10), structure="hermitian", weights=[1, 2, 3, 4]
+        )
+        for c in (0, 1e6)
+    )
+    overlap = (plain.factors[0].mH @ shifted.factors[0]).abs()
+    assert (overlap - overlap.round()).abs().max() < 1e-8
+    assert shifted.report.sweeps < 40
+    assert shifted.diagnose().verdict is tp.Verdict.MAXIMUM
+
+
+def test_repeated_eigenvalues_and_multiples_of_the_identity_alone():
+    q = orthonormal(6, 6)
+    projector = q[:, :2] @ q[:, :2].T
+    for matrices in (projector[None], torch.eye(6).double().expand(2, 6, 6)):
+        assert off_diagonal(matrices, tp.joint_diagonalize(matrices, structure="hermitian")) < 1e-14
+
+
+@pytest.mark.parametrize("rank", [2, 4])
+def test_normal_matrices_give_the_fourier_basis(rank):
+    shift = torch.eye(4, dtype=torch.float64).roll(1, 0)
+    matrices = torch.stack([shift, shift @ shift])
+    with pytest.raises(ValueError, match="structure='normal'"):
+        tp.joint_diagonalize(matrices, structure="hermitian")
+    fit = tp.joint_diagonalize(matrices, rank, structure="normal")
+    u, fourier = fit.factors[0], torch.fft.fft(torch.eye(4, dtype=torch.float64), norm="ortho")
+    assert ((fourier.mH @ u).abs().amax(0) - 1).abs().max() < 1e-12
+    torch.testing.assert_close(matrices.to(u.dtype) @ u, u * fit.weights.unsqueeze(1))
+    assert fit.relative_error == pytest.approx(true_error(matrices + 0j, fit), abs=1e-12)
+    with pytest.raises(ValueError, match=r"tensors\[1\] is not normal"):
+        tp.joint_diagonalize([shift, shift.triu()], structure="normal")
+
+
+@pytest.mark.parametrize("structure", ["general", "hermitian", "normal"])
+def test_a_stack_in_slabs_equals_the_stack_in_memory(structure):
+    q, noise = orthonormal(6, 6), 0.01 * torch.randn(30, 6, 6, dtype=torch.float64)
+    matrices = q * torch.randn(30, 1, 6) @ q.T + noise + noise.mT
+    whole, cut = (
+        tp.joint_diagonalize(matrices, structure=structure, memory=m) for m in (None, 9000)
+    )
+    torch.testing.assert_close(cut.to_tensor(), whole.to_tensor())

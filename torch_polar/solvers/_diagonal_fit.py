@@ -21,7 +21,7 @@ from ._spectral import sparse_factor
 from ._starts import with_random_starts
 from ._symmetry import check_structure
 from .data import Data, Slabs, Sparse, as_weights, total
-from .engine import Factors, gaussian, nudged, solve
+from .engine import Factors, Problem, gaussian, nudged, solve
 from .objectives import Diagonal
 
 # On tensors this small a batch of starts costs little more than one, so it is the default.
@@ -140,6 +140,9 @@ def _starter(
         # Nearly commuting matrices need no other start, and others may prefer another.
         if kept > 0.9 * objective.data.energy[0]:
             small = False
+            alone = request.team.size == 1
+            if auto and alone and objective.structure == "general" and [rank, rank] == sizes:
+                first = _as_hermitian(request, objective) or first
         elif rank < min(sizes):
             first = None
     if first is None:
@@ -152,6 +155,23 @@ def _starter(
         first = [nudged(x, 0.01, generator) for x in first] if auto else first
     starts = with_random_starts(first, options.starts or _STARTS_WHEN_SMALL**small, generator)
     return lambda: ([request.team.first(x) for x in starts], None)
+
+
+def _as_hermitian(request: Request, objective: Diagonal) -> Factors | None:
+    """U and its conjugate from a few sweeps with one factor, if the matrices are Hermitian.
+
+    Only that problem can shed a shared multiple of the identity, which would stall this one.
+    """
+    try:
+        check_structure(objective.data.tensor, "hermitian", joint=True)  # type: ignore[arg-type]
+    except ValueError:
+        return None
+    parts = _hermitian_parts(replace(objective, structure="hermitian", order=[0]), False, True)
+    brief = {"starts": 1, "max_iter": 8, "progress": False, "callback": lambda s: s.number == 8}
+    request = replace(request, options=replace(request.options, **brief))  # type: ignore[arg-type]
+    start = _starter(request, parts, parts.data.tensor.shape[-1], None)
+    (u,) = solve(Problem(parts, start, request.options, list))[0].factors
+    return [u, u.conj().resolve_conj()]
 
 
 def _from_combinations(
