@@ -10,6 +10,7 @@ import platform
 import re
 import runpy
 import sys
+import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from glob import glob
 from importlib.util import find_spec
@@ -23,6 +24,8 @@ recipe = SimpleNamespace(**runpy.run_path("csrc/cuda/recipe.py"))
 
 CUDA = os.environ.get("TORCH_POLAR_CUDA")
 STRICT = os.environ.get("TORCH_POLAR_STRICT") == "1"
+# Free-threaded Python has no stable ABI to name, so there the wheel is for one version.
+ABI3 = not sysconfig.get_config_var("Py_GIL_DISABLED")
 FLAGS = ["-std=c++17", "-O2", "-g0", "-fvisibility=hidden", "-Wall", "-Wextra"]
 FLAGS += ["-Werror"] if STRICT else []
 # No -ffast-math: the kernel relies on NaN and on compensated sums.
@@ -54,7 +57,7 @@ def extensions() -> list[Extension]:
     if CUDA == "1" or (CUDA != "0" and torch_cuda() and recipe.find_nvcc()):
         sources["_cuda"] = ["csrc/ops_cuda.cpp", "csrc/cuda/kernel.cu"]
     return [
-        Extension(f"torch_polar.{name}", files, py_limited_api=True, optional=True)
+        Extension(f"torch_polar.{name}", files, py_limited_api=ABI3, optional=True)
         for name, files in sources.items()
     ]
 
@@ -107,7 +110,7 @@ class BuildKernels(build_ext):
             raise RuntimeError("the kernel needs the vector types of GCC or Clang")
         jobs = [
             (source, target, [*KERNEL_FLAGS, f"-DTP_TARGET={target}", *flags])
-            for source in ("csrc/cpu/kernel.cpp", "csrc/cpu/sparse.cpp")
+            for source in ("csrc/cpu/kernel.cpp", "csrc/cpu/tiny.cpp", "csrc/cpu/sparse.cpp")
             for target, flags in TARGETS.items()
         ]
         jobs.append(("csrc/cpu/scratch.cpp", "host", []))
@@ -130,5 +133,5 @@ class BuildKernels(build_ext):
 setup(
     ext_modules=extensions(),
     cmdclass={"build_ext": BuildKernels},
-    options={"bdist_wheel": {"py_limited_api": "cp310"}},
+    options={"bdist_wheel": {"py_limited_api": "cp310"}} if ABI3 else {},
 )

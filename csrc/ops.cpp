@@ -68,16 +68,11 @@ Tensor derivative(const Tensor& input, const Tensor& output, const Tensor& direc
   return result;
 }
 
-Tensor rotation(const Tensor& input, std::optional<Tensor> u, std::optional<Tensor> direction) {
-  const Tensor x = dense(input), result = torch::stable::empty_like(x);
-  const Batch batch = batch_of(x);
-  const bool real = batch.dtype == Dtype::kFloat32 || batch.dtype == Dtype::kFloat64;
-  STD_TORCH_CHECK(real && batch.rows == 3 && batch.columns == 3 && !u == !direction,
-                  "the rotation kernel takes real 3×3 matrices");
-  if (u) check_alike(*(u = dense(*u)), x), check_alike(*(direction = dense(*direction)), x);
-  kernel().rotation(batch, x.const_data_ptr(), u ? u->const_data_ptr() : nullptr,
-                    u ? direction->const_data_ptr() : nullptr, result.mutable_data_ptr());
-  return result;
+Tensor rotation(const Tensor& input) {
+  const Tensor x = dense(input), u = torch::stable::empty_like(x);
+  STD_TORCH_CHECK(kernel().rotation(batch_of(x), x.const_data_ptr(), u.mutable_data_ptr()),
+                  "the rotation kernel takes matrices of 2×2 to 4×4");
+  return u;
 }
 
 Tensor measure(const Tensor& point, const Tensor& gradient, const Tensor& target) {
@@ -139,10 +134,15 @@ std::vector<int64_t> stiefel_step(std::vector<Tensor> points, std::vector<Tensor
     if (!averages.empty()) m.push_back(averages[i].mutable_data_ptr());
     if (!squares.empty()) v.push_back(squares[i].mutable_data_ptr());
   }
-  kernel().step(batch,
-                {int64_t(u.size()), u.data(), g.data(), m.empty() ? nullptr : m.data(),
-                 v.empty() ? nullptr : v.data(), lr, beta1, beta2, eps, 1 - std::pow(beta1, step),
-                 1 - std::pow(beta2, step), maximize, per_matrix});
+  const core::Rule rule{core::direction_of(!averages.empty(), !squares.empty(), per_matrix),
+                        maximize,
+                        lr,
+                        beta1,
+                        beta2,
+                        eps,
+                        1 - std::pow(beta1, step),
+                        std::sqrt(1 - std::pow(beta2, step))};
+  kernel().step(batch, {int64_t(u.size()), u.data(), g.data(), m.data(), v.data(), rule});
   return skipped;
 }
 
@@ -155,7 +155,7 @@ STABLE_TORCH_LIBRARY_FRAGMENT(torch_polar, m) {
   m.def("_select(int index) -> int");
   m.def("_factor(Tensor x, bool insist) -> Tensor");
   m.def("_derivative(Tensor x, Tensor u, Tensor direction) -> Tensor");
-  m.def("_rotation(Tensor x, Tensor? u, Tensor? direction) -> Tensor");
+  m.def("_rotation(Tensor x) -> Tensor");
   m.def("_measure(Tensor point, Tensor gradient, Tensor target) -> Tensor");
   m.def(
       "_stiefel_step(Tensor(a!)[] points, Tensor[] grads, Tensor(b!)[] averages, "

@@ -6,6 +6,7 @@
 #include <torch/csrc/stable/tensor.h>
 
 #include <optional>
+#include <vector>
 
 #include "cuda/kernel.h"
 
@@ -16,8 +17,9 @@ using torch::headeronly::ScalarType;
 using torch::stable::contiguous;
 using torch::stable::Tensor;
 
-// x is contiguous, and the other arguments are as in Job.
-Tensor run(const Tensor& x, const void* u, const void* direction, int64_t stream) {
+// x is contiguous, and the arguments after the stream are as in Job.
+Tensor run(Task task, const Tensor& x, int64_t stream, const void* u = nullptr,
+           const void* direction = nullptr, Step step = {}) {
   const ScalarType type = x.scalar_type();
   const bool is_complex = type == ScalarType::ComplexFloat || type == ScalarType::ComplexDouble;
   const bool is_double = type == ScalarType::Double || type == ScalarType::ComplexDouble;
@@ -30,9 +32,17 @@ Tensor run(const Tensor& x, const void* u, const void* direction, int64_t stream
 
   const torch::stable::accelerator::DeviceGuard guard(x.get_device_index());
   const Tensor result = torch::stable::empty_like(x);
-  const Job job{is_complex, is_double,    x.numel() / (rows * columns),
-                int(rows),  int(columns), x.const_data_ptr(),
-                u,          direction,    result.mutable_data_ptr()};
+  const Job job{task,
+                is_complex,
+                is_double,
+                x.numel() / (rows * columns),
+                int(rows),
+                int(columns),
+                x.const_data_ptr(),
+                result.mutable_data_ptr(),
+                u,
+                direction,
+                step};
   const Plan plan = make_plan(job);
   // Freed before the kernel ends, but torch's allocator reuses it only later on the same stream.
   std::optional<Tensor> workspace;
@@ -44,18 +54,49 @@ Tensor run(const Tensor& x, const void* u, const void* direction, int64_t stream
   return result;
 }
 
-Tensor factor(const Tensor& x, int64_t stream) {
-  return run(contiguous(x), nullptr, nullptr, stream);
+void check_alike(const Tensor& x, const Tensor& model, ScalarType type, int64_t count) {
+  STD_TORCH_CHECK(x.get_device_index() == model.get_device_index() && x.scalar_type() == type &&
+                      x.numel() == count && x.is_contiguous(),
+                  "the CUDA polar kernel takes tensors of one device, dtype and size");
 }
 
-Tensor derivative(const Tensor& x, const Tensor& u, const Tensor& direction, int64_t stream) {
-  for (const Tensor* other : {&u, &direction}) {
-    STD_TORCH_CHECK(other->get_device_index() == x.get_device_index() &&
-                        other->scalar_type() == x.scalar_type() && other->numel() == x.numel(),
-                    "the CUDA polar kernel takes tensors of one device, dtype and size");
+void check_alike(const Tensor& x, const Tensor& model) {
+  check_alike(x, model, model.scalar_type(), model.numel());
+}
+
+Tensor factor(const Tensor& x, int64_t stream) { return run(Task::kFactor, contiguous(x), stream); }
+
+Tensor derivative(const Tensor& x, const Tensor& output, const Tensor& change, int64_t stream) {
+  const Tensor u = contiguous(output), direction = contiguous(change);
+  check_alike(u, x), check_alike(direction, x);
+  return run(Task::kDerivative, contiguous(x), stream, u.const_data_ptr(),
+             direction.const_data_ptr());
+}
+
+// `point` has the shape (tensors, matrices, rows, columns), and `schedule` a row for each tensor.
+Tensor step(const Tensor& point, const Tensor& grad, std::vector<Tensor> moments,
+            const Tensor& schedule, double beta1, double beta2, double eps, bool maximize,
+            bool per_matrix, int64_t stream) {
+  STD_TORCH_CHECK(point.dim() == 4 && moments.size() <= 2 && (!per_matrix || moments.size() == 2),
+                  "a step takes a stack of batches of matrices, and the moments of its direction");
+  check_alike(grad, point), check_alike(schedule, point, ScalarType::Double, 3 * point.size(0));
+  Step step{{core::direction_of(moments.size() > 0, moments.size() > 1, per_matrix), maximize, 0,
+             beta1, beta2, eps, 0, 0},
+            static_cast<const double*>(schedule.const_data_ptr()),
+            point.size(1),
+            nullptr,
+            nullptr};
+  if (moments.size() > 0)
+    check_alike(moments[0], point), step.average = moments[0].mutable_data_ptr();
+  if (moments.size() > 1) {
+    const ScalarType type = point.scalar_type();
+    const bool single = type == ScalarType::Float || type == ScalarType::ComplexFloat;
+    per_matrix ? check_alike(moments[1], point, single ? ScalarType::Float : ScalarType::Double,
+                             point.size(0) * point.size(1))
+               : check_alike(moments[1], point);
+    step.square = moments[1].mutable_data_ptr();
   }
-  const Tensor dense_u = contiguous(u), dense_direction = contiguous(direction);
-  return run(contiguous(x), dense_u.const_data_ptr(), dense_direction.const_data_ptr(), stream);
+  return run(Task::kStep, contiguous(point), stream, nullptr, grad.const_data_ptr(), step);
 }
 
 }  // namespace
@@ -63,11 +104,15 @@ Tensor derivative(const Tensor& x, const Tensor& u, const Tensor& direction, int
 STABLE_TORCH_LIBRARY_FRAGMENT(torch_polar, m) {
   m.def("_cuda_factor(Tensor x, int stream) -> Tensor");
   m.def("_cuda_derivative(Tensor x, Tensor u, Tensor direction, int stream) -> Tensor");
+  m.def(
+      "_cuda_step(Tensor point, Tensor grad, Tensor(a!)[] moments, Tensor schedule, float beta1, "
+      "float beta2, float eps, bool maximize, bool per_matrix, int stream) -> Tensor");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torch_polar, CUDA, m) {
   m.impl("_cuda_factor", TORCH_BOX(&factor));
   m.impl("_cuda_derivative", TORCH_BOX(&derivative));
+  m.impl("_cuda_step", TORCH_BOX(&step));
 }
 
 }  // namespace torch_polar::cuda

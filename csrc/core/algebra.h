@@ -15,6 +15,7 @@
 //   multiply(C, α, A, B, β, D, symmetry)   C = αAB + βD. C may be D, but not A or B.
 //   multiply(C, A, B)                    C = AB
 //   combine(C, α, A, β, B, γ)            C = αA + βB + γI. C may be A or B.
+//   for_parts(A, B, C, D, f)             f(a, b, c, d) on each real or imaginary part; may set a, b
 //   identity(C)                          C = I
 //   adjoint(C, A)                        C = Aᴴ, n×n
 //   noise(C, seed)                       n×n entries in [-1, 1] that depend on the seed alone

@@ -18,7 +18,10 @@ class Algebra : public Products<L> {
   using typename L::Scalar;
 
   static Real real(Scalar x) { return x - Real{}; }
-  static Real sqrt(Real x) { return S::sqrt(x); }
+  template <class V>
+  static TP_INLINE V sqrt(V x) {
+    return S::sqrt(x);
+  }
   static Scalar largest(Real x) { return S::reduce(S::splat(x), Larger{}); }
   template <class Mask>
   static bool all(Mask mask) {
@@ -49,6 +52,11 @@ class Algebra : public Products<L> {
     const Pack first = S::splat(alpha), second = S::splat(beta);
     for_packs(c.rows, [=](int64_t at) { c.data[at] = first * a.data[at] + second * b.data[at]; });
     if (!all(gamma == 0)) add_diagonal(c, S::splat(gamma));
+  }
+
+  template <class F>
+  void for_parts(Matrix a, Matrix b, Matrix c, Matrix d, F f) const {
+    for_packs(a.rows, [=](int64_t at) { f(a.data[at], b.data[at], c.data[at], d.data[at]); });
   }
 
   void identity(Matrix c) const {

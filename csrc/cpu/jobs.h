@@ -43,15 +43,7 @@ struct Group {
   void load(Matrix a, const void* const* tensors) const { transfer(a, tensors); }
   void store(Matrix a, void* const* tensors) const { transfer(a, tensors); }
 
-  // z ← z − u·sym(uᴴz), its part in the tangent space at u.
-  void project(Matrix u, Matrix z) {
-    auto& a = algebra;
-    const Matrix s = squares[0], adjoint = squares[1];
-    a.inner(s, u, z, false);
-    a.adjoint(adjoint, s);
-    a.combine(s, a.real(0.5), s, a.real(0.5), adjoint, a.real(0));
-    a.multiply(z, a.real(-1), u, s, a.real(1), z, 0);
-  }
+  void project(Matrix u, Matrix z) { core::project(algebra, squares, u, z); }
 
   // tall[0] ← its polar factor, or NaN if it is not finite or was given up. Overwrites tall[1].
   void factor(bool insist = true) {
@@ -127,70 +119,31 @@ struct StepJob {
   template <class L>
   void operator()(Group<L>& group) const {
     using T = typename L::Scalar;
-    auto& a = group.algebra;
-    const auto u = group.tall[0], grad = group.tall[1], average = group.tall[2];
-    const T sign = step.maximize ? -1 : 1;
-    group.load(u, step.points);
-    group.load(grad, step.grads);
-    const bool tangent = step.averages && !step.per_matrix;
-    if (tangent) group.project(u, grad);
-    if (step.averages) {
-      group.load(average, step.averages);
-      a.combine(average, a.real(T(step.beta1)), average, a.real(sign * T(1 - step.beta1)), grad,
-                a.real(0));
+    const core::Rule& rule = step.rule;
+    const bool adam = rule.direction == core::Direction::kAdam;
+    const bool per_matrix = rule.direction == core::Direction::kMatrixAdam;
+    const auto* tall = group.tall;
+    T* cells[L::kMatrices];
+    typename L::Real norm_square{};
+    T* const lanes = reinterpret_cast<T*>(&norm_square);
+    group.load(tall[0], step.points);
+    group.load(tall[1], step.grads);
+    if (rule.has_average()) group.load(tall[2], step.averages);
+    if (adam) group.load(tall[3], step.squares);
+    if (per_matrix) {
+      group.locate(cells, step.squares, 1);
+      // Lanes beyond `count` repeat the last matrix, or hold more of its rows.
+      for (int i = 0; i < L::kMatrices; ++i) lanes[i] = *cells[min(i, group.count - 1)];
     }
-    if (step.per_matrix) {
-      move_by_matrix_adam(group, u, grad, average);
-    } else if (step.squares) {
-      move_by_adam(group, u, grad, average);
-    } else {
-      // The polar factor ignores scale, and this form holds for lr = inf too.
-      const double lr = step.averages ? step.lr / step.correction1 : step.lr;
-      a.combine(u, a.real(T(min(1.0, 1 / lr))), u,
-                a.real(T(min(1.0, lr)) * (step.averages ? -1 : -sign)),
-                step.averages ? average : grad, a.real(0));
+    core::descend(group.algebra, group.squares, tall, norm_square, rule);
+    if (adam) group.store(tall[3], step.squares);
+    if (per_matrix) {
+      for (int i = 0; i < min(group.count, L::kMatrices); ++i) *cells[i] = lanes[i];
     }
     group.factor();
-    group.store(group.tall[0], step.points);
-    if (tangent) group.project(group.tall[0], average);
-    if (step.averages) group.store(average, step.averages);
-  }
-
- private:
-  template <class L, class Matrix>
-  void move_by_matrix_adam(Group<L>& group, Matrix u, Matrix grad, Matrix average) const {
-    using T = typename L::Scalar;
-    auto& a = group.algebra;
-    T* cells[L::kMatrices];
-    typename L::Real square;
-    T* const lanes = reinterpret_cast<T*>(&square);
-    group.locate(cells, step.squares, 1);
-    // Lanes beyond `count` repeat the last matrix, or hold more of its rows.
-    for (int lane = 0; lane < L::kMatrices; ++lane)
-      lanes[lane] = *cells[min(lane, group.count - 1)];
-    square = T(step.beta2) * square + T(1 - step.beta2) * a.norm2(grad);
-    for (int lane = 0; lane < min(group.count, L::kMatrices); ++lane) *cells[lane] = lanes[lane];
-    const auto size = a.sqrt(square / T(step.correction2)) + T(step.eps);
-    const auto rate = size > 0 ? T(step.lr / step.correction1) / size : a.real(0);
-    a.combine(u, a.real(1), u, -rate, average, a.real(0));
-  }
-
-  template <class L, class Matrix>
-  void move_by_adam(Group<L>& group, Matrix u, Matrix grad, Matrix average) const {
-    using T = typename L::Scalar;
-    using Pack = typename L::Pack;
-    const Matrix square = group.tall[3];
-    const double root = __builtin_sqrt(step.correction2);
-    const T beta = T(step.beta2), rest = T(1 - step.beta2), eps = T(step.eps * root);
-    const T rate = T(step.lr * root / step.correction1);
-    group.load(square, step.squares);
-    group.algebra.for_packs(u.rows, [=](int64_t at) {
-      square.data[at] = beta * square.data[at] + rest * grad.data[at] * grad.data[at];
-      const Pack size = L::S::sqrt(square.data[at]) + eps;
-      // With eps = 0 the padding would be 0 / 0.
-      u.data[at] -= size > 0 ? rate * average.data[at] / size : Pack{};
-    });
-    group.store(square, step.squares);
+    group.store(tall[0], step.points);
+    if (rule.is_tangent()) group.project(tall[0], tall[2]);
+    if (rule.has_average()) group.store(tall[2], step.averages);
   }
 };
 

@@ -1,7 +1,7 @@
 // Chooses the layout and shares a batch among the threads. Compiled once for each TP_TARGET.
 #include "jobs.h"
-#include "rotation.h"
 #include "strided.h"
+#include "tiny.h"
 
 namespace torch_polar::cpu::TP_TARGET {
 namespace {
@@ -128,10 +128,11 @@ double energy(Batch batch, const void* x) {
 }
 
 void factor(Batch batch, const void* x, void* u, bool insist) {
-  run(batch, 1, FactorJob{x, u, insist});
+  if (!tiny::factor(batch, x, u, false)) run(batch, 1, FactorJob{x, u, insist});
 }
 
 void derivative(Batch batch, const void* x, const void* u, const void* direction, void* result) {
+  if (tiny::derivative(batch, x, u, direction, result)) return;
   run(batch, 1, DerivativeJob{{x, u, direction}, result});
 }
 
@@ -142,16 +143,7 @@ void measure(Batch batch, const void* point, const void* gradient, const void* t
 
 void step(Batch batch, const Step& options) { run(batch, options.parameters, StepJob{options}); }
 
-template <class T>
-void rotation_in(int64_t count, const void* x, const void* u, const void* direction, void* result) {
-  Rotations<T>::run(count, static_cast<const T*>(x), static_cast<const T*>(u),
-                    static_cast<const T*>(direction), static_cast<T*>(result));
-}
-
-void rotation(Batch batch, const void* x, const void* u, const void* direction, void* result) {
-  (is_single(batch) ? rotation_in<float> : rotation_in<double>)(batch.count, x, u, direction,
-                                                                result);
-}
+bool rotation(Batch batch, const void* x, void* u) { return tiny::factor(batch, x, u, true); }
 
 void multiply(const Product& product) {
   switch (product.dtype) {

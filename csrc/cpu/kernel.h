@@ -5,6 +5,8 @@
 #include <cstddef>
 #include <cstdint>
 
+#include "../core/step.h"
+
 namespace torch_polar::cpu {
 
 enum class Dtype { kFloat32, kFloat64, kComplex64, kComplex128 };
@@ -15,18 +17,15 @@ struct Batch {
   int64_t count, rows, columns;
 };
 
-// One optimizer step on `parameters` batches. Without `averages` the direction is the gradient;
-// with them but without `squares` it is momentum; with both it is Adam's. With `per_matrix`,
-// `squares` hold one real number for each matrix, and the direction is matrix Adam's.
+// One optimizer step on `parameters` batches. For matrix Adam, `squares` hold one real number for
+// each matrix. The moments that the direction lacks are not read.
 struct Step {
   int64_t parameters;
   void* const* points;
   const void* const* grads;
   void* const* averages;
   void* const* squares;
-  double lr, beta1, beta2, eps;
-  double correction1, correction2;  // 1 − βᵗ
-  bool maximize, per_matrix;
+  core::Rule rule;
 };
 
 // A matrix in a tensor's memory. Its steps count entries.
@@ -55,8 +54,8 @@ struct Kernel {
   double (*energy)(Batch, const void* x);  // the sum of all squares
   void (*step)(Batch, const Step&);
   void (*multiply)(const Product&);
-  // Real 3×3 matrices: the nearest rotation, or given that as `u`, its derivative in `direction`.
-  void (*rotation)(Batch, const void* x, const void* u, const void* direction, void* result);
+  // The nearest rotation of real square matrices. Returns false unless they are of 2×2 to 4×4.
+  bool (*rotation)(Batch, const void* x, void* u);
 };
 
 namespace baseline {

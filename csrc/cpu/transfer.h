@@ -47,7 +47,6 @@ struct Transfer {
     }
   }
 
- private:
   // Up to kWidth consecutive numbers of a tensor.
   static TP_INLINE Entry read(Element* from, int64_t count) {
     if constexpr (L::kComplex) {
@@ -69,6 +68,7 @@ struct Transfer {
     }
   }
 
+ private:
   // Exchanges `runs` runs of a tensor, each of size(i) numbers, with `packs` packs.
   template <class Run, class Size, class Place>
   TP_INLINE void exchange(int64_t runs, Run run, Size size, int64_t packs, Place pack) const {

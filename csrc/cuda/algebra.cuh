@@ -86,6 +86,15 @@ class Algebra {
          [&](int i, int j) { c(i, j) = a(i, j) * alpha + b(i, j) * beta + diagonal(i, j, gamma); });
   }
 
+  template <class F>
+  __device__ void for_parts(Matrix a, Matrix b, Matrix c, Matrix d, F f) const {
+    each(a.rows, [&](int i, int j) {
+      for (int z = 0; z < E::kParts; ++z) {
+        f(a(i, j).part[z], b(i, j).part[z], c(i, j).part[z], d(i, j).part[z]);
+      }
+    });
+  }
+
   __device__ __noinline__ void identity(Matrix c) const {
     each(c.rows, [&](int i, int j) { c(i, j) = diagonal(i, j, 1); });
   }
@@ -148,7 +157,7 @@ class Algebra {
   }
 
   __device__ __noinline__ Real norm2(Matrix a) const {
-    return fold(n * n, Sum{}, [&](int at) { return a(at / n, at % n).abs2(); });
+    return fold(a.rows * n, Sum{}, [&](int at) { return a(at / n, at % n).abs2(); });
   }
 
   __device__ __noinline__ Real column_norm2(Matrix a) const {

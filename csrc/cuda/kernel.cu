@@ -35,9 +35,72 @@ struct Arena {
 };
 
 // The n×n matrices come first, being the busiest, and then those of the input's size.
-__host__ __device__ constexpr int matrices_needed(bool derivative) {
-  return core::kSquares + (derivative ? 3 : 2);
+__host__ __device__ constexpr int matrices_needed(Task task) {
+  return core::kSquares + (task == Task::kFactor ? 2 : task == Task::kDerivative ? 3 : 4);
 }
+
+// One team's work on one matrix of the job.
+template <class E>
+struct Item {
+  using Real = typename E::Scalar;
+  using Matrix = typename Algebra<E>::Matrix;
+
+  Algebra<E>& algebra;
+  const Job& job;
+  Matrix *squares, *tall;
+  int64_t index;
+
+  __device__ void factor() const {
+    load(tall[0], job.x);
+    store_factor();
+  }
+
+  __device__ void derivative() const {
+    load(tall[0], job.x), load(tall[1], job.u), load(tall[2], job.direction);
+    core::Derivative<Algebra<E>>(algebra, squares)
+        .differentiate(tall[0], tall[1], tall[2], job.rows == job.columns);
+    store(job.result, tall[0]);
+  }
+
+  __device__ void step() const {
+    const Step& step = job.step;
+    const double* schedule = step.schedule + index / step.per_tensor * 3;
+    core::Rule rule = step.rule;
+    rule.lr = schedule[0], rule.correction1 = schedule[1], rule.root2 = schedule[2];
+    const bool adam = rule.direction == core::Direction::kAdam;
+    const bool per_matrix = rule.direction == core::Direction::kMatrixAdam;
+    Real norm_square = per_matrix ? static_cast<Real*>(step.square)[index] : 0;
+    load(tall[0], job.x), load(tall[1], job.direction);
+    if (rule.has_average()) load(tall[2], step.average);
+    if (adam) load(tall[3], step.square);
+    core::descend(algebra, squares, tall, norm_square, rule);
+    if (adam) store(step.square, tall[3]);
+    if (per_matrix && algebra.team.rank() == 0)
+      static_cast<Real*>(step.square)[index] = norm_square;
+    store_factor();
+    if (rule.is_tangent()) core::project(algebra, squares, tall[0], tall[2]);
+    if (rule.has_average()) store(step.average, tall[2]);
+  }
+
+ private:
+  __device__ int64_t offset() const { return index * job.rows * job.columns; }
+
+  __device__ void load(Matrix a, const void* tensor) const {
+    algebra.load(a, static_cast<const E*>(tensor) + offset(), job.rows < job.columns);
+  }
+
+  __device__ void store(void* tensor, Matrix a, Real scale = 1) const {
+    algebra.store(static_cast<E*>(tensor) + offset(), scale, a, job.rows < job.columns);
+  }
+
+  // tall[0] ← its polar factor, which is also the result. That is NaN if tall[0] was not finite.
+  __device__ void store_factor() const {
+    core::Polar<Algebra<E>> polar(algebra, squares);
+    const Real scale = polar.normalize(tall[0]);
+    polar.factor(tall[0], tall[1]);
+    store(job.result, tall[0], scale == scale ? 1 : scale);
+  }
+};
 
 struct Arguments {
   Job job;
@@ -45,7 +108,7 @@ struct Arguments {
   unsigned char* workspace;
 };
 
-template <class E, bool kDerivative>
+template <class E, Task kTask>
 __global__ void __launch_bounds__(kLargestTeam, 2) polar_kernel(const Arguments arguments) {
   using Real = typename E::Scalar;
   const Job& job = arguments.job;
@@ -57,32 +120,20 @@ __global__ void __launch_bounds__(kLargestTeam, 2) polar_kernel(const Arguments 
   unsigned char* const global = arguments.workspace + team * plan.global_bytes;
 
   Algebra<E> algebra{{reinterpret_cast<Real*>(shared)}, n};
-  typename Algebra<E>::Matrix matrices[matrices_needed(kDerivative)];
+  typename Algebra<E>::Matrix matrices[matrices_needed(kTask)];
   Arena arena{plan.shared_bytes};
-  for (int i = 0; i < matrices_needed(kDerivative); ++i) {
+  for (int i = 0; i < matrices_needed(kTask); ++i) {
     const int rows = i < core::kSquares ? n : m;
     const Arena::Place place = arena.take(sizeof(E) * rows * row_stride(n));
     matrices[i] = {reinterpret_cast<E*>((place.shared ? shared : global) + place.offset), rows,
                    row_stride(n)};
   }
-  auto* const tall = matrices + core::kSquares;
 
-  for (int64_t item = team; item < job.count; item += int64_t(gridDim.x) * blockDim.y) {
-    const int64_t at = item * m * n;
-    Real mark = 1;
-    algebra.load(tall[0], static_cast<const E*>(job.x) + at, wide);
-    if constexpr (kDerivative) {
-      algebra.load(tall[1], static_cast<const E*>(job.u) + at, wide);
-      algebra.load(tall[2], static_cast<const E*>(job.direction) + at, wide);
-      core::Derivative<Algebra<E>>(algebra, matrices)
-          .differentiate(tall[0], tall[1], tall[2], m == n);
-    } else {
-      core::Polar<Algebra<E>> polar(algebra, matrices);
-      const Real scale = polar.normalize(tall[0]);
-      if (scale != scale) mark = scale;  // not finite: the result is NaN
-      polar.factor(tall[0], tall[1]);
-    }
-    algebra.store(static_cast<E*>(job.result) + at, mark, tall[0], wide);
+  for (int64_t index = team; index < job.count; index += int64_t(gridDim.x) * blockDim.y) {
+    const Item<E> item{algebra, job, matrices, matrices + core::kSquares, index};
+    if constexpr (kTask == Task::kFactor) item.factor();
+    if constexpr (kTask == Task::kDerivative) item.derivative();
+    if constexpr (kTask == Task::kStep) item.step();
   }
 }
 
@@ -108,16 +159,21 @@ Arena lay_out(const Job& job, size_t shared_room) {
   const int m = std::max(job.rows, job.columns), n = std::min(job.rows, job.columns);
   const size_t row = size_t(row_stride(n)) * (job.is_double ? 8 : 4) * (job.is_complex ? 2 : 1);
   Arena arena{shared_room};
-  for (int i = 0; i < matrices_needed(job.u); ++i) arena.take(row * (i < core::kSquares ? n : m));
+  for (int i = 0; i < matrices_needed(job.task); ++i)
+    arena.take(row * (i < core::kSquares ? n : m));
   return arena;
+}
+
+template <class E>
+auto kernel_for(Task task) {
+  if (task == Task::kFactor) return polar_kernel<E, Task::kFactor>;
+  return task == Task::kStep ? polar_kernel<E, Task::kStep> : polar_kernel<E, Task::kDerivative>;
 }
 
 template <class T>
 auto kernel_for(const Job& job) {
-  using Real = Entry<T, false>;
-  using Complex = Entry<T, true>;
-  if (job.u) return job.is_complex ? polar_kernel<Complex, true> : polar_kernel<Real, true>;
-  return job.is_complex ? polar_kernel<Complex, false> : polar_kernel<Real, false>;
+  return job.is_complex ? kernel_for<Entry<T, true>>(job.task)
+                        : kernel_for<Entry<T, false>>(job.task);
 }
 
 }  // namespace

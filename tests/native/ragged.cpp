@@ -50,16 +50,14 @@ bool exercise(const Kernel& kernel, Batch batch, int parts, bool deficient) {
   const Operand adjoint{x.data(), 1, batch.columns, true}, plain{d.data(), batch.columns, 1, false};
   kernel.multiply({batch.dtype, batch.columns, batch.columns, batch.rows * batch.count, adjoint,
                    plain, product.data(), batch.columns});
-  if (parts == 1 && batch.rows == 3 && batch.columns == 3) {
-    kernel.rotation(batch, x.data(), nullptr, nullptr, u.data());
-    kernel.rotation(batch, x.data(), u.data(), d.data(), result.data());
-  }
+  if (parts == 1 && batch.rows == batch.columns) kernel.rotation(batch, x.data(), result.data());
   void *point = u.data(), *first = average.data(), *second = square.data();
   const void* grad = d.data();
-  Step step{1, &point, &grad, &first, &second, 0.01, 0.9, 0.999, 1e-8, 0.1, 1e-3, false, false};
+  Step step{1,      &point,  &grad,
+            &first, &second, {core::Direction::kAdam, false, 0.01, 0.9, 0.999, 1e-8, 0.1, 0.03}};
   kernel.step(batch, step);
   std::vector<T> norms(size_t(batch.count));
-  second = norms.data(), step.per_matrix = true;
+  second = norms.data(), step.rule.direction = core::Direction::kMatrixAdam;
   kernel.step(batch, step);
   const double vectors = double(batch.count * std::min(batch.rows, batch.columns));
   return factored && is_plausible(u, batch) &&
@@ -99,9 +97,9 @@ bool exercise_walk(const Variant& variant, Dtype dtype, int parts, int levels, i
 
 int main() {
   using namespace torch_polar::cpu;
-  const int64_t shapes[][3] = {{1, 1, 1},     {37, 1, 5},   {35, 3, 3},   {19, 13, 7},
-                               {21, 5, 11},   {1, 7, 3},    {2, 17, 17},  {3, 33, 70},
-                               {1, 2051, 19}, {1, 67, 131}, {1, 1030, 3}, {2, 2, 777}};
+  const int64_t shapes[][3] = {{1, 1, 1},    {37, 1, 5},  {35, 3, 3},  {19, 13, 7},   {21, 5, 11},
+                               {1, 7, 3},    {2, 17, 17}, {3, 33, 70}, {1, 2051, 19}, {1, 67, 131},
+                               {1, 1030, 3}, {2, 2, 777}, {49, 2, 2},  {33, 2, 3},    {70, 4, 4}};
   int passed = 0, failed = 0;
   for (const Variant& variant : supported_variants()) {
     for (const auto& [count, rows, columns] : shapes) {
