@@ -14,13 +14,13 @@ from harness import options, race, table
 from torch import Tensor
 
 import torch_polar as tp
-from torch_polar.linalg import _kernel
+from torch_polar.linalg import _kernel, _portable
 
 Shape = tuple[int, ...]
 Maker = Callable[[Shape, torch.dtype], Tensor]
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 SHAPES: dict[str, list[Shape]] = {
-    "small": [(20000, 3, 3), (4096, 8, 4), (4096, 16, 8)],
+    "small": [(20000, 2, 2), (20000, 3, 3), (20000, 4, 4), (4096, 8, 4), (4096, 16, 8)],
     "small, odd": [(20001, 3, 2), (4095, 9, 5), (4097, 15, 7), (4095, 17, 9)],
     "medium": [(1024, 32, 16), (256, 64, 32), (64, 256, 32), (16, 512, 64)],
     "medium, odd": [(1023, 33, 17), (255, 63, 31), (65, 257, 33), (15, 511, 65)],
@@ -75,9 +75,9 @@ def error(x: Tensor, u: Tensor) -> float:
     eps = torch.finfo(x.dtype).eps
     x, u = (t.to(torch.promote_types(t.dtype, torch.float64)) for t in (x, u))
     x, u = (x, u) if x.shape[-2] >= x.shape[-1] else (x.mH, u.mH)
-    h = u.mH @ x
+    h = _portable.inner(u, x)  # whose own rounding does not grow with the rows
     residual = torch.linalg.matrix_norm(x - u @ (h + h.mH) / 2) / torch.linalg.matrix_norm(x)
-    loss = (u.mH @ u - torch.eye(u.shape[-1], device=u.device)).abs().max()
+    loss = (_portable.inner(u, u) - torch.eye(u.shape[-1], device=u.device)).abs().max()
     return float(torch.maximum(loss, residual.max()).nan_to_num(torch.inf, torch.inf)) / eps
 
 

@@ -18,6 +18,8 @@ def code_of(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
 def test_code_runs(page, tmp_path, monkeypatch):
+    if "zarr" in "".join(code_of(page)):
+        pytest.importorskip("zarr", minversion="3")  # which needs Python 3.11
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(code_of(page)), str(page), "exec"), {"__name__": "__main__"})
 

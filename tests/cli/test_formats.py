@@ -112,6 +112,7 @@ def test_a_table_is_completed_under_its_labels(run, field):
 
 
 def test_each_format_streams_to_the_same_fit(run, cube):
+    pytest.importorskip("zarr", minversion="3")
     large = np.tile(cube, (4, 4, 4))
     xr.DataArray(large, name="x").to_netcdf("x.nc", format="NETCDF3_64BIT")
     xr.DataArray(large, name="x").to_zarr("x.zarr", zarr_format=2)

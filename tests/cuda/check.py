@@ -20,6 +20,7 @@ import recipe  # noqa: E402
 from matrices import assert_contract, families  # noqa: E402
 
 TIMEOUT = 900  # threads that disagree on a branch wait at a barrier for ever
+TASKS = ("factor", "derivative", "step")
 SANITIZERS = {"address": "address,undefined", "thread": "thread"}
 # Teams of one, two and eight warps. The last two overflow this much shared memory.
 SHARED_LIMIT = 8192
@@ -36,16 +37,16 @@ def compile_with_nvcc(nvcc):
     binary = BUILD / "_cuda.so"
     report = recipe.build(nvcc, TORCH, BUILD, binary, strict=True)
     torch.ops.load_library(str(binary))
-    for name in ("factor", "derivative"):
+    for name in TASKS:
         assert torch._C._dispatch_has_kernel_for_dispatch_key(f"torch_polar::_cuda_{name}", "CUDA")
 
     rows, architectures = defaultdict(list), {}
     for text in report.split("Compiling entry function")[1:]:
-        real, is_complex, derivative, architecture = re.search(
-            r"EntryI([fd])Lb([01])EEELb([01]).* for '(\w+)'", text
+        real, is_complex, task, architecture = re.search(
+            r"EntryI([fd])Lb([01])EEELNS\w*?4TaskE(\d).* for '(\w+)'", text
         ).groups()
         bits = (32 if real == "f" else 64) << int(is_complex)
-        name = f"{('factor', 'derivative')[int(derivative)]} "
+        name = f"{TASKS[int(task)]} "
         name += f"{('float', 'complex')[int(is_complex)]}{bits}"
         registers = re.search(r"Used (\d+) registers", text)[1]
         spilled, shared = (
@@ -54,7 +55,7 @@ def compile_with_nvcc(nvcc):
         )
         rows[name].append(f"{registers}/{spilled}/{shared}")
         architectures[architecture] = None
-    assert len(rows) == 8, report
+    assert len(rows) == 4 * len(TASKS), report
     table = [("", architectures), *sorted(rows.items())]
     print(
         "Registers / bytes spilled / bytes of static shared memory:",
@@ -124,14 +125,16 @@ def drive(driver, x):
 
 def sanitize(sanitizer, batches):
     driver = build_driver(sanitizer, sanitizer)
-    lines = [f"A block of the factor; of the derivative, given {SHARED_LIMIT} B of shared memory:"]
+    lines = [f"A block of the factor; derivative; steps, given {SHARED_LIMIT} B of shared memory:"]
     for x in batches:
         done = drive(driver, x)
         assert done.returncode == 0, done.stderr.decode()
-        u, tangent = torch.frombuffer(bytearray(done.stdout), dtype=x.dtype).view(2, *x.shape)
+        results = torch.frombuffer(bytearray(done.stdout), dtype=x.dtype).view(4, *x.shape)
+        u, tangent = results[:2]
         assert_contract(x[:-1], u[:-1], sanitizer)
         assert u[-1].isnan().all()
         assert tangent[:-1].isfinite().all()
+        assert_contract(results[2:, :-1], results[2:, :-1], sanitizer)
         lines.append(
             f"  {x.dtype} {tuple(x.shape)}: {'; '.join(done.stderr.decode().splitlines())}"
         )

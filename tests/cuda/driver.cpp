@@ -1,8 +1,9 @@
 // Runs the emulated kernel without Python, for the sanitizers. Every buffer has its exact size.
 //
-//   driver IS_COMPLEX IS_DOUBLE COUNT ROWS COLUMNS < x and direction > factor and derivative
+//   driver IS_COMPLEX IS_DOUBLE COUNT ROWS COLUMNS < x and direction > factor, derivative, two
+//   steps
 //
-// It describes a block of each of the two launches on the standard error.
+// It describes a block of each launch on the standard error.
 #include <cuda_runtime.h>
 
 #include <cstdio>
@@ -10,6 +11,7 @@
 #include "cuda/kernel.h"
 
 using namespace torch_polar::cuda;
+using torch_polar::core::Direction;
 using Bytes = std::vector<unsigned char>;
 
 static void run(Job job, Bytes& result) {
@@ -26,7 +28,7 @@ static void run(Job job, Bytes& result) {
 int main(int count, char** words) {
   if (count != 6) return 2;
   const auto number = [&](int i) { return std::atoi(words[i]); };
-  Job job{number(1) > 0, number(2) > 0, number(3), number(4), number(5), {}, {}, {}, {}};
+  Job job{Task::kFactor, number(1) > 0, number(2) > 0, number(3), number(4), number(5), {}, {}};
   const size_t size = job.count * job.rows * job.columns * (4 << (job.is_complex + job.is_double));
   Bytes x(size), direction(size), u(size, 0xff), derivative(size, 0xff);
   for (Bytes* input : {&x, &direction}) {
@@ -35,6 +37,17 @@ int main(int count, char** words) {
   ++shim::selections;
   job.x = x.data();
   run(job, u);
-  job.u = u.data(), job.direction = direction.data();
+  job.task = Task::kDerivative, job.u = u.data(), job.direction = direction.data();
   run(job, derivative);
+  const double schedule[] = {0.1, 0.1, 0.03};
+  job.task = Task::kStep, job.x = u.data();
+  for (const Direction kind : {Direction::kAdam, Direction::kMatrixAdam}) {
+    Bytes average(size), square(kind == Direction::kAdam ? size : job.count * (4 << job.is_double));
+    job.step = {{kind, false, 0, 0.9, 0.999, 1e-8, 0, 0},
+                schedule,
+                job.count,
+                average.data(),
+                square.data()};
+    run(job, derivative);
+  }
 }

@@ -39,6 +39,11 @@ def calls(monkeypatch, tmp_path):
     monkeypatch.setattr(_cuda, "_load", functools.cache(_cuda._load.__wrapped__))
     monkeypatch.setattr(_cuda, "factor", recorded("kernel", _portable.polar_factor))
     monkeypatch.setattr(_cuda, "derivative", recorded("derivative", _derivative.derivative))
+    monkeypatch.setattr(
+        _cuda,
+        "step",
+        lambda u, grad, _, rates, *rule: _portable.polar_factor(u - rates[0, 0] * grad),
+    )
     monkeypatch.setattr(_products, "polar_factor", recorded("products", _products.polar_factor))
     return taken
 
@@ -61,13 +66,13 @@ def test_routes_by_shape_after_one_self_test(calls):
     assert torch.equal(torch.get_rng_state(), random_state)
     assert tp.kernel_info()["cuda"] == "in use on cpu"
     calls.clear()
-    for shape in ((64, 2048), (65, 65), (2049, 64), (0, 3, 3)):
+    for shape in ((64, 2048), (65, 65), (2049, 64), (0, 3, 3), (128, 65, 65)):
         x = matrices(*shape)
         _dispatch.derivative(x, _dispatch.factor(x), x)
-    assert calls == ["kernel", "derivative", "products", "products"]
+    assert calls == ["kernel", "derivative", "products", "products", "kernel", "derivative"]
 
 
-@pytest.mark.parametrize("name", ["factor", "derivative"])
+@pytest.mark.parametrize("name", ["factor", "derivative", "step"])
 @pytest.mark.parametrize("error", [1 + 1e-9, torch.nan])
 def test_a_wrong_kernel_is_not_used(monkeypatch, name, error):
     sound = getattr(_cuda, name)
@@ -98,7 +103,7 @@ def test_switching_it_off_is_silent(monkeypatch, calls):
     monkeypatch.setenv("TORCH_POLAR_CUDA", "0")
     x = matrices(5, 3)
     assert_contract(x, _dispatch.factor(x))
-    assert calls == []
+    assert calls == ["products"]
     assert tp.kernel_info()["cuda"] == "not in use: TORCH_POLAR_CUDA=0 is set"
 
 

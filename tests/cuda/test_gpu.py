@@ -30,6 +30,23 @@ def test_a_graph_captures_the_kernel(gpu):
     assert_contract(x, u)
 
 
+def test_a_graph_captures_a_step(gpu):
+    eager, captured = (
+        tp.StiefelPolarOptimizer.from_shapes([(40, 9)] * 2, device=gpu, seed=0, capturable=True)
+        for _ in range(2)
+    )
+    for optimizer in (eager, captured):
+        for factor in optimizer.factors:
+            factor.grad = factor.detach().flip(0)
+        optimizer.step()
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+        captured.step()
+    for _ in range(3):
+        eager.step()
+        graph.replay()
+    torch.testing.assert_close(captured.factors, eager.factors)
+
+
 def test_runs_on_the_device_of_its_input(gpu):
     current = torch.cuda.current_device()
     for index in range(torch.cuda.device_count()):

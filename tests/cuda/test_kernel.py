@@ -2,9 +2,10 @@
 
 import pytest
 import torch
-from matrices import DTYPES, assert_contract, double, families, with_spectrum
+from matrices import DTYPES, assert_contract, double, families, orthonormal, with_spectrum
 
 from torch_polar.linalg import _cuda
+from torch_polar.optim import _rule
 
 every_dtype = pytest.mark.parametrize("dtype", DTYPES, ids=str)
 
@@ -113,6 +114,25 @@ def test_derivative_matches_autograd_through_an_svd(kernel, shape, dtype):
     inputs = (x * 2**20, u, direction * 2**20)
     result = _cuda.derivative(*(t.to(kernel, dtype) for t in inputs)).cpu()
     assert (result - wanted).norm() <= 200 * torch.finfo(dtype).eps * wanted.norm()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)
+@pytest.mark.parametrize("shape", [(2, 2, 5, 3), (2, 1, 7, 40)], ids=str)
+@pytest.mark.parametrize("direction", range(4), ids=["gradient", "momentum", "adam", "matrix"])
+def test_step_matches_plain_pytorch(kernel, shape, dtype, direction):
+    point = orthonormal(*shape, dtype=dtype)
+    grad, average = torch.randn(2, *shape, dtype=dtype)
+    square = (
+        torch.rand(shape[:2], dtype=dtype.to_real()) if direction == 3 else torch.rand_like(grad)
+    )
+    moments = [average, square][:direction]
+    schedule = torch.tensor([[0.01, 0.1, 0.03], [3, 0.9, 0.5]], dtype=torch.float64)
+    rule = _rule.Rule(*shape[2:], 0.0, 0.9, 0.99, 1e-3, 0, direction % 2 == 0, direction == 3)
+    *inputs, own_schedule = (x.to(kernel, copy=True) for x in (point, grad, *moments, schedule))
+    options = rule.beta1, rule.beta2, rule.eps, rule.maximize, rule.per_matrix
+    found = _cuda.step(*inputs[:2], inputs[2:], own_schedule, *options)
+    wanted = _rule._step(point, grad, moments, schedule, rule)
+    torch.testing.assert_close([found, *inputs[2:]], [wanted, *moments], check_device=False)
 
 
 def test_self_test_passes(kernel):

@@ -5,6 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from matrices import DTYPES, assert_contract, families, with_spectrum
+from waits import Waits
 
 from torch_polar.linalg import _portable, _products
 
@@ -30,9 +31,18 @@ def test_only_hard_items_take_an_svd(device, monkeypatch):
     taken, by_svd = [], _portable.polar_factor
     monkeypatch.setattr(_portable, "polar_factor", lambda x: taken.append(len(x)) or by_svd(x))
     x = torch.randn(2, 3, 90, 80, device=device)
-    x[0, 0, 5, 5], x[0, 1], x[0, 2, :, 1] = torch.nan, 0, x[0, 2, :, 0]
+    x[0, 0, 5, 5], x[0, 1], x[0, 2, :, 1] = torch.nan, 0, 0
     with torch.autocast(device.type):
         u = _products.polar_factor(x)
     assert taken == [3]
     assert u[0, 0].isnan().all()
     assert_contract(x.flatten(0, 1)[1:], u.flatten(0, 1)[1:])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64], ids=str)
+def test_single_precision_needs_neither_doubles_nor_an_eigensolver(dtype):
+    x = torch.randn(2, 90, 80, dtype=dtype)
+    with Waits() as seen:
+        _products.derivative(x, _products.polar_factor(x), x.flip(1))
+    assert not {torch.float64, torch.complex128} & seen.dtypes
+    assert not {"_linalg_eigh", "_linalg_svd"} & set(seen.found)

@@ -13,11 +13,12 @@ import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
-import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import torch_polar as tp
 from torch_polar.io import Coordinates, list_tensors, open_tensor, read_tensor
+
+zarr = pytest.importorskip("zarr", minversion="3")  # which needs Python 3.11
 
 OSTIA = Path(iris_sample_data.path, "ostia_monthly.nc")
 STORES = {

@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 import scipy.linalg
 import torch
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from matrices import DTYPES, assert_contract, families, with_spectrum
 
 import torch_polar as tp
+from torch_polar.linalg import _large
 
 every_dtype = pytest.mark.parametrize("dtype", DTYPES)
 # Both layouts, tall and wide, with ragged ends in every direction.
@@ -15,7 +16,9 @@ SHAPES = [(19, 1, 1), (35, 3, 3), (19, 13, 7), (19, 5, 9), (1, 8, 4), (3, 17, 17
 
 
 @every_dtype
-@pytest.mark.parametrize("shape", [*SHAPES, (1, 1100, 5), (2, 3, 530)])
+@pytest.mark.parametrize(
+    "shape", [*SHAPES, (1, 1100, 5), (2, 3, 530), (35, 2, 2), (19, 2, 4), (33, 4, 3), (70, 4, 4)]
+)
 def test_accuracy_contract(variant, device, dtype, shape):
     for name, x in families(*shape, dtype).items():
         assert_contract(x, tp.polar_factor(x.to(device)), name)
@@ -28,6 +31,17 @@ def test_accuracy_contract(variant, device, dtype, shape):
 def test_accuracy_contract_on_large_matrices(device, dtype, shape):
     for name, x in families(1, *shape, dtype).items():
         assert_contract(x, tp.polar_factor(x.to(device)), name)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex64])
+@pytest.mark.parametrize("shape", [(256, 256), (256, 300)])
+def test_singular_values_on_both_sides_of_the_eigensolvers_limit(dtype, shape):
+    values = torch.linspace(1, 0.1, 256, dtype=torch.float64)
+    values[-40:] = torch.linspace(1.3, 0.7, 40) * torch.finfo(dtype).eps ** 0.25
+    values[-3:] = torch.tensor([1e-6, 1e-12, 0])
+    x = with_spectrum(1, *shape, values, dtype)
+    assert_contract(x, tp.polar_factor(x))
+    assert_contract(x.mT, _large._by_eigh(x[0].mT)[None])
 
 
 @every_dtype
@@ -46,6 +60,7 @@ def test_rounding_does_not_grow_with_the_rows(device, dtype):
     ),
     st.booleans(),
 )
+@example(np.pad([[[np.finfo(float).max]]], [(0, 0), (0, 2), (0, 4)], constant_values=1), True)
 def test_any_finite_input_meets_the_contract(variant, array, is_complex):
     x = torch.from_numpy(array)
     x = torch.complex(x / 2, x.flip(-1) / 2) if is_complex else x

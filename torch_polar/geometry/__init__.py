@@ -8,7 +8,7 @@ from ._callers import checkpoint_is_creating_state, users_stack_level
 from ._constraint import restore
 from ._distance import drift, tolerance
 from ._geoopt import geoopt
-from ._monitor import stop_checking_in_backward
+from ._monitor import is_tracing, stop_checking_in_backward
 from ._orthogonal import orthogonal, remove_orthogonal
 from ._parameter import StiefelParameter
 from ._shards import FSDP1_ADVICE, is_dtensor, is_fsdp1, laid_out_like
@@ -24,6 +24,7 @@ __all__ = [
     "geoopt",
     "is_dtensor",
     "is_fsdp1",
+    "is_tracing",
     "laid_out_like",
     "matrix_shape",
     "orthogonal",

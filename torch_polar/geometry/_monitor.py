@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._compat import gradient_hooks
+from ..linalg import Reading
 from ._distance import drift, warn
 from ._parameter import manifold_of
 from ._shards import is_dtensor, whole
@@ -31,9 +33,7 @@ class Monitor:
 
     due: int = 1
     steps: int = 0
-    # Distances on their way from a GPU, and the events that say when they have arrived.
-    readings: list[tuple[str | None, Tensor, Tensor]] = dataclasses.field(default_factory=list)
-    events: list[torch.Event] = dataclasses.field(default_factory=list)
+    readings: list[tuple[str | None, Tensor, Reading]] = dataclasses.field(default_factory=list)
 
     def tick(self) -> bool:
         """Count a step. Returns whether it is time to measure."""
@@ -48,18 +48,15 @@ class Monitor:
         if manifold is None or weight.is_meta or not weight.requires_grad:
             return
         # Processes must agree on when to stop gathering, so they wait for the value.
-        later = weight.is_cuda and not is_dtensor(weight)
-        value = drift(whole(weight), manifold).to("cpu", non_blocking=later)
-        self.readings.append((name, weight, value))
-        if later:
-            self.events.append(torch.cuda.current_stream(weight.device).record_event())
+        reading = Reading(drift(whole(weight), manifold), wait=is_dtensor(weight))
+        self.readings.append((name, weight, reading))
 
     def findings(self) -> list[tuple[str | None, Tensor, float]]:
         """The weights that were measured off the manifold, once the figures have arrived."""
-        if not self.readings or not all(event.query() for event in self.events):
+        if not self.readings or not all(reading.has_arrived() for *_, reading in self.readings):
             return []
-        readings, self.readings, self.events = self.readings, [], []
-        return [(name, weight, value.item()) for name, weight, value in readings if value]
+        readings, self.readings = self.readings, []
+        return [(name, weight, far.value.item()) for name, weight, far in readings if far.value]
 
 
 class _GradientHook:
@@ -95,6 +92,6 @@ def check_in_backward(weight: Any, constraint: Any) -> None:
 
 
 def stop_checking_in_backward(weight: Tensor) -> None:
-    hooks = weight._post_accumulate_grad_hooks or {}
+    hooks = gradient_hooks(weight)
     for key in [key for key, hook in hooks.items() if isinstance(hook, _GradientHook)]:
         del hooks[key]

@@ -4,6 +4,7 @@ from typing import Any, TypeVar
 
 from torch import nn
 
+from .._compat import CONVOLUTIONS
 from ._constraint import Constraint, constraint_of, constraints_on, restore, set_manifold
 from ._distance import warn
 from ._geoopt import geoopt
@@ -44,7 +45,7 @@ def orthogonal(module: _Module, name: str = "weight", *, blocks: int = 1) -> _Mo
     """
     layer, leaf, weight = _find(module, name)
     _check_layer(layer, weight, name)
-    is_kernel = isinstance(layer, nn.modules.conv._ConvNd) and leaf == "weight"
+    is_kernel = isinstance(layer, CONVOLUTIONS) and leaf == "weight"
     manifold = Stiefel(ndim=weight.dim() if is_kernel else 2, blocks=blocks)
     _check_shape(layer, weight, manifold, name)
     values = whole(weight)

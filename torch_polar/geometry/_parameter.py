@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._compat import make_subclass
 from . import _callers
 from ._geoopt import geoopt
 from ._shards import is_dtensor
@@ -113,7 +114,7 @@ def _rebuild(
     cls: Any, data: Tensor, requires_grad: bool, ndim: int, blocks: int = 1
 ) -> StiefelParameter:
     """Wrap ``data`` as it is. Pickles name this function, so it must stay where it is."""
-    parameter: Any = Tensor._make_subclass(cls, data, requires_grad)
+    parameter: Any = make_subclass(cls, data, requires_grad)
     parameter.manifold = Stiefel(ndim=ndim, blocks=blocks)
     return parameter
 

@@ -4,7 +4,8 @@ Users get the names that ``torch_polar`` itself exports. The rest is for the oth
 """
 
 from ._align import Alignment, align
-from ._dispatch import factor, on_kernel
+from ._cuda import step as cuda_step
+from ._dispatch import factor, on_cuda_kernel, on_kernel
 from ._kernel import DTYPES, kernel_info
 from ._modes import (
     gram,
@@ -22,17 +23,20 @@ from ._norms import PIECE, all_finite, as_real, energy, fibre_energy, real_dot, 
 from ._polar import polar, polar_factor
 from ._precision import at_least_single, doubled, plain_arithmetic
 from ._sparse import Rows, grouped, observed, walk
-from ._tangent import measure, tangent, to_host
+from ._tangent import measure, measure_on_device, tangent
+from ._transfers import Reading, to_device, to_host
 
 __all__ = [
     "DTYPES",
     "PIECE",
     "Alignment",
+    "Reading",
     "Rows",
     "align",
     "all_finite",
     "as_real",
     "at_least_single",
+    "cuda_step",
     "doubled",
     "energy",
     "factor",
@@ -43,10 +47,12 @@ __all__ = [
     "kernel_info",
     "khatri_rao",
     "measure",
+    "measure_on_device",
     "memory_order",
     "mode_product",
     "mode_products",
     "observed",
+    "on_cuda_kernel",
     "on_kernel",
     "outer_square",
     "plain_arithmetic",
@@ -57,6 +63,7 @@ __all__ = [
     "reduction",
     "squares",
     "tangent",
+    "to_device",
     "to_host",
     "unfold",
     "walk",

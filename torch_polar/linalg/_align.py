@@ -57,7 +57,7 @@ def align(
         (True, 2.0)
     """
     _check(source, target, weights)
-    given = torch.result_type(source, target)
+    given = torch.promote_types(source.dtype, target.dtype)
     source, target = (x.to(at_least_single(given)) for x in (source, target))
     weights = source.new_ones(source.shape[-2]) if weights is None else weights.to(source.dtype)
     shares = (weights / weights.sum(-1, keepdim=True)).unsqueeze(-1)

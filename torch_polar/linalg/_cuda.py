@@ -4,6 +4,7 @@ import functools
 import itertools
 import os
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ _failures: dict[torch.device, str | None] = {}
 
 # A warp, a block, and a block whose working space may overflow into global memory.
 _TEST_SHAPES = ((5, 3), (12, 30), (2000, 6))
+_TEST_RATE = 0.01
 
 
 def _switched_off() -> bool:
@@ -45,12 +47,25 @@ def derivative(x: Tensor, u: Tensor, direction: Tensor) -> Tensor:
     return torch.ops.torch_polar._cuda_derivative.default(x, u, direction, _stream(x))
 
 
+def step(
+    point: Tensor, grad: Tensor, moments: list[Tensor], schedule: Tensor, *rule: Any
+) -> Tensor:
+    """The points after an optimizer's step, by the kernel. The moments change in place."""
+    arguments = point, grad, moments, schedule, *rule
+    return torch.ops.torch_polar._cuda_step.default(*arguments, _stream(point))
+
+
 def _test_matrices(shape: tuple[int, int], dtype: torch.dtype) -> Tensor:
     """Well conditioned, nearly orthonormal, and with columns of very different lengths."""
     generator = torch.Generator().manual_seed(0)
     x = torch.randn(shape, dtype=dtype, device="cpu", generator=generator)
     lengths = torch.logspace(0, -2, shape[1], dtype=dtype, device="cpu")
     return torch.stack([x, _portable.polar_factor(x) + 1e-3 * x, x * lengths])
+
+
+def _gradient_step(u: Tensor, grad: Tensor) -> Tensor:
+    schedule = torch.tensor([[_TEST_RATE, 1, 1]], dtype=torch.float64, device=u.device)
+    return step(u[None], grad[None].contiguous(), [], schedule, 0.0, 0.0, 0.0, False, False)[0]
 
 
 def _self_test(device: torch.device) -> str | None:
@@ -61,13 +76,13 @@ def _self_test(device: torch.device) -> str | None:
         u, direction = _portable.polar_factor(x), x.flip(-2, -1)
         inputs = [tensor.to(device) for tensor in (x, u, direction)]
         try:
-            results = factor(inputs[0]).cpu(), derivative(*inputs).cpu()
+            results = factor(inputs[0]), derivative(*inputs), _gradient_step(*inputs[1:])
         except RuntimeError as error:
             return f"it did not run ({error})"
-        for result, wanted in zip(
-            results, (u, _derivative.derivative(x, u, direction)), strict=True
-        ):
-            difference = (result - wanted).norm(dim=(1, 2)) / wanted.norm(dim=(1, 2))
+        moved = _portable.polar_factor(u - _TEST_RATE * direction)
+        expected = u, _derivative.derivative(x, u, direction), moved
+        for result, wanted in zip(results, expected, strict=True):
+            difference = (result.cpu() - wanted).norm(dim=(1, 2)) / wanted.norm(dim=(1, 2))
             if not difference.max() <= 2000 * torch.finfo(dtype).eps:
                 return (
                     f"it differs from the portable path by {difference.max():.1e} on {dtype} "
@@ -85,9 +100,9 @@ def usable(device: torch.device) -> bool:
         failure = _failures[device] = failure or _self_test(device)
         if failure and torch.version.cuda and not _switched_off():
             warnings.warn(
-                f"torch_polar is using its portable path on {device}, not its CUDA kernel, because "
-                f"{failure}. Reinstall the package with an nvcc that matches torch to get the "
-                "kernel, or set TORCH_POLAR_CUDA=0 to do without it.",
+                f"torch_polar is using torch's own operators on {device}, not its CUDA kernel, "
+                f"because {failure}. Reinstall the package with an nvcc that matches torch to get "
+                "the kernel, or set TORCH_POLAR_CUDA=0 to do without it.",
                 RuntimeWarning,
                 stacklevel=2,
             )

@@ -1,17 +1,16 @@
 """Chooses between the compiled kernels and the portable path. Nothing here is differentiable."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import torch
 from torch import Tensor
 
-from . import _cuda, _derivative, _kernel, _portable, _products
+from .._compat import lazy_views
+from . import _cuda, _kernel, _large, _portable, _products
 
 # Where a row of the small factor has this many bytes, the kernel's stable route loses to LAPACK.
-_LAPACK_ROW_BYTES = 2800
+_LAPACK_ROW_BYTES = 2048
 # One CUDA block takes a whole matrix. Larger ones need the whole GPU, and so torch's products.
-_CUDA_COLUMNS, _CUDA_ENTRIES = 64, 1 << 17
+# A long batch fills the GPU with blocks, so it may have twice the columns.
+_CUDA_COLUMNS, _CUDA_ENTRIES, _CUDA_LONG_BATCH = 64, 1 << 17, 128
 
 
 def on_kernel(x: Tensor) -> bool:
@@ -24,37 +23,12 @@ def on_kernel(x: Tensor) -> bool:
     return True
 
 
-def _fits_a_block(x: Tensor) -> bool:
+def on_cuda_kernel(x: Tensor, insist: bool = False) -> bool:
+    """Whether the CUDA kernel takes this tensor. With ``insist``, a batch counts as a long one."""
     rows, columns = x.shape[-2:]
-    return min(rows, columns) <= _CUDA_COLUMNS and rows * columns <= _CUDA_ENTRIES
-
-
-@contextmanager
-def _lazy_views() -> Iterator[None]:
-    """A dispatch mode runs operators with lazy conjugation off, which would make ``mH`` ``mT``."""
-    keys, exclude = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
-    with exclude(keys.Conjugate, False), exclude(keys.Negative, False):
-        yield
-
-
-def _looks_ill_conditioned(x: Tensor) -> bool:
-    """Whether XᴴX turns a fixed vector as far as it does for a square Gaussian matrix."""
-    x = x if x.shape[-2] >= x.shape[-1] else x.mT
-    probe = _portable.irregular(x.shape[-1], x).unsqueeze(1)
-    image = (x @ probe).mH @ x
-    cosine = (image @ probe).abs() / image.norm(dim=-1, keepdim=True) / probe.norm()
-    return not (cosine > 0.75).any()
-
-
-def _large_factor(x: Tensor) -> Tensor:
-    """The kernel where its fast routes apply, and else an SVD."""
-    if _looks_ill_conditioned(x):
-        return _portable.by_svd(x)
-    u = torch.ops.torch_polar._factor.default(x, False)
-    given_up = u[..., 0, 0].isnan()
-    if given_up.any():
-        u[given_up] = _portable.by_svd(x[given_up])
-    return u
+    room = 2 if insist or x.numel() >= _CUDA_LONG_BATCH * rows * columns else 1
+    fits = min(rows, columns) <= room * _CUDA_COLUMNS and rows * columns <= room**2 * _CUDA_ENTRIES
+    return x.is_cuda and fits and x.numel() > 0 and _cuda.usable(x.device)
 
 
 def factor(x: Tensor) -> Tensor:
@@ -63,21 +37,19 @@ def factor(x: Tensor) -> Tensor:
         return x.new_empty(x.shape)
     if on_kernel(x) and min(x.shape[-2:]) * x.element_size() < _LAPACK_ROW_BYTES:
         return torch.ops.torch_polar._factor.default(x, True)
-    with _lazy_views():
+    with lazy_views():
         if on_kernel(x):
-            return _large_factor(x)
-        if x.is_cuda and not _fits_a_block(x):
-            return _products.polar_factor(x)
-        if x.is_cuda and _cuda.usable(x.device):
+            return _large.polar_factor(x)
+        if on_cuda_kernel(x):
             return _cuda.factor(x)
-        return _portable.polar_factor(x)
+        return _products.polar_factor(x) if x.is_cuda else _portable.polar_factor(x)
 
 
 def derivative(x: Tensor, u: Tensor, direction: Tensor) -> Tensor:
     """The derivative of ``u``, the polar factor of ``x``, in ``direction``."""
-    if x.numel() and on_kernel(x):
+    if x.numel() == 0:
+        return x.new_empty(x.shape)
+    if on_kernel(x):
         return torch.ops.torch_polar._derivative.default(x, u, direction)
-    with _lazy_views():
-        if x.numel() and x.is_cuda and _fits_a_block(x) and _cuda.usable(x.device):
-            return _cuda.derivative(x, u, direction)
-        return _derivative.derivative(x, u, direction).contiguous()
+    with lazy_views():
+        return (_cuda if on_cuda_kernel(x) else _products).derivative(x, u, direction)

@@ -5,32 +5,18 @@ of its items serves a run of the other's: a tensor is shared by all its starts.
 """
 
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 
-import tensorly
 import torch
 from tensorly.tenalg.core_tenalg import mode_dot
 from torch import Tensor
 
+from .._compat import tensorly_on_torch
 from ._dispatch import on_kernel
 from ._precision import doubled
 
 # Up to this many multiply-adds, one call of the kernel is quicker than torch's several.
 _SMALL = 1 << 21
-
-
-@contextmanager
-def _torch_backend() -> Iterator[None]:
-    """Switch tensorly to torch in this thread. Its own context manager resets every thread."""
-    chosen = tensorly.backend.BackendManager._THREAD_LOCAL_DATA.__dict__
-    previous = dict(chosen)
-    tensorly.set_backend("pytorch", local_threadsafe=True)
-    try:
-        yield
-    finally:
-        chosen.clear()
-        chosen.update(previous)
 
 
 def memory_order(tensor: Tensor) -> list[int]:
@@ -75,7 +61,7 @@ def mode_product(tensor: Tensor, matrix: Tensor, axis: int) -> Tensor:
         result = matrix @ blocks.transpose(1, 2).flatten(2)
         order.insert(1, order.pop(order.index(axis)))
     else:
-        with _torch_backend():
+        with tensorly_on_torch():
             if after > 1:
                 result = mode_dot(blocks.view(size, after), matrix[0], 0)
             else:  # with the roles swapped, BLAS streams the tensor at twice the speed

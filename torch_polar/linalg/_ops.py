@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._compat import count_dispatch_modes, is_transformed
 from . import _derivative, _dispatch, _rotation
 
 _library = torch.library.Library("torch_polar", "FRAGMENT")
@@ -13,7 +14,8 @@ _library = torch.library.Library("torch_polar", "FRAGMENT")
 
 def _register(schema: str, implementation: Callable[..., Tensor]) -> Callable[..., Tensor]:
     """Define an operator that maps batches of matrices of one shape to one more such batch."""
-    name = _library.define(schema, tags=[torch.Tag.pt2_compliant_tag])
+    # Large matrices wait for the device, so the compiler must keep the call out of its CUDA graphs.
+    name = _library.define(schema, tags=[torch.Tag.pt2_compliant_tag, torch.Tag.cudagraph_unsafe])
     _library.impl(name, implementation, "CompositeExplicitAutograd")
     op = getattr(torch.ops.torch_polar, name).default
 
@@ -29,18 +31,11 @@ def _register(schema: str, implementation: Callable[..., Tensor]) -> Callable[..
     return op
 
 
-def _transformed() -> bool:
-    """Whether ``torch.func`` or forward-mode autograd is at work."""
-    return (
-        torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
-    )
-
-
 def is_traced(x: Tensor) -> bool:
     """Whether a compiler, a transform or a tensor subclass may hide the values of ``x``."""
-    if torch.compiler.is_compiling() or _transformed():
+    if torch.compiler.is_compiling() or is_transformed():
         return True
-    return type(x) is not Tensor or x.is_meta or torch._C._len_torch_dispatch_stack() > 0
+    return type(x) is not Tensor or x.is_meta or count_dispatch_modes() > 0
 
 
 def _differentiable(
@@ -69,7 +64,7 @@ def _differentiable(
         @staticmethod
         def backward(ctx: Any, *grads: Tensor) -> Tensor:
             x, u = ctx.saved_tensors
-            if torch.is_grad_enabled() or _transformed():  # a higher derivative may follow
+            if torch.is_grad_enabled() or is_transformed():  # a higher derivative may follow
                 return _derivative.derivative(x, u, grads[0])
             return first_op(x, u, grads[0])
 
@@ -84,7 +79,7 @@ def _differentiable(
 
     def call(x: Tensor) -> Tensor:
         """Takes the cheapest way in that serves whatever is watching."""
-        if not torch.compiler.is_compiling() and _transformed():
+        if not torch.compiler.is_compiling() and is_transformed():
             return Factor.apply(x)
         return op(x) if is_traced(x) or (x.requires_grad and torch.is_grad_enabled()) else value(x)
 

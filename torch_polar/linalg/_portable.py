@@ -4,7 +4,7 @@ from functools import reduce
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import hardshrink, pad
 
 from ._precision import doubled
 
@@ -18,13 +18,14 @@ def normalized(x: Tensor) -> tuple[Tensor, Tensor]:
     peak = parts.amax((-2, -1), keepdim=True).maximum(-parts.amin((-2, -1), keepdim=True))
     finite = peak.isfinite()
     scaled = x * peak.clamp_min(torch.finfo(x.dtype).tiny).reciprocal()
-    return scaled if finite.all() else torch.where(finite, scaled, 0), finite
+    return scaled if x.is_cpu and finite.all() else torch.where(finite, scaled, 0), finite
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """AᴴB, summed in short runs so that rounding does not grow with the number of rows."""
-    rows, run = a.shape[-2], max(128, a.shape[-1])
-    if rows > run:
+    rows, runs = a.shape[-2], a.shape[-2] // max(128, a.shape[-1])
+    if runs > 1:
+        run = -(-rows // runs)
         a, b = (pad(x, (0, 0, 0, -rows % run)).unflatten(-2, (-1, run)) for x in (a, b))
         return (a.mH @ b).sum(-3)
     return a.mH @ b
@@ -55,6 +56,10 @@ def by_svd(x: Tensor, polish: bool = False) -> Tensor:
         return by_svd(x.mT, polish).mT.contiguous()
     with torch.autocast(x.device.type, enabled=False):
         scaled, finite = normalized(x.reshape(-1, *x.shape[-2:]))
+        # LAPACK's complex SVD fails on entries whose squares underflow.
+        if x.is_complex():
+            least = torch.finfo(x.dtype).tiny ** 0.5
+            scaled = torch.view_as_complex(hardshrink(torch.view_as_real(scaled), least))
         axes = [axis for axis in (-2, -1) if x.shape[axis] > 128]
         left, values, right = torch.linalg.svd(reduce(_reflect, axes, scaled), full_matrices=False)
         u = reduce(_reflect, axes, left @ right)
@@ -68,11 +73,19 @@ def polar_factor(x: Tensor) -> Tensor:
     return by_svd(doubled(x), polish=True).to(x.dtype)
 
 
-def sylvester(h: Tensor, c: Tensor) -> Tensor:
-    """Solve HΩ + ΩH = C for Hermitian semidefinite H. Ω is zero where no solution exists."""
+def eigh(h: Tensor) -> tuple[Tensor, Tensor]:
+    """``torch.linalg.eigh``, which MPS lacks."""
+    values, vectors = torch.linalg.eigh(h.cpu() if h.is_mps else h)
+    return values.to(h.device), vectors.to(h.device)
+
+
+def sylvester(h: Tensor, c: Tensor, sign: int) -> Tensor:
+    """Solve HΩ + ΩH = (C ± Cᴴ) / 2 for Hermitian H. Ω is zero where no solution exists."""
     finite = h.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-    values, vectors = torch.linalg.eigh(torch.where(finite, h, 0))
+    values, vectors = eigh(torch.where(finite, h, 0))
     sums = values.unsqueeze(-1) + values.unsqueeze(-2)
     inverse = torch.where(sums > 0, sums.reciprocal(), 0)
-    omega = vectors @ ((vectors.mH @ c @ vectors) * inverse) @ vectors.mH
+    c = vectors.mH @ c @ vectors
+    # Only now, or rounding on a skew diagonal would be divided by the smallest eigenvalue alone.
+    omega = vectors @ ((c + sign * c.mH) * (inverse / 2)) @ vectors.mH
     return torch.where(finite, omega, torch.nan)

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from .._compat import no_autocast
+
 
 def at_least_single(dtype: torch.dtype) -> torch.dtype:
     """``dtype``, or its single-precision kind if it is a half type."""
@@ -52,5 +54,5 @@ _full_precision_products = _FullPrecisionProducts()
 @contextmanager
 def plain_arithmetic() -> Iterator[None]:
     """No autograd graph, and neither autocast nor TF32 to lower the precision."""
-    with torch.no_grad(), torch._C._DisableAutocast(), _full_precision_products:
+    with torch.no_grad(), no_autocast(), _full_precision_products:
         yield

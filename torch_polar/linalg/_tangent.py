@@ -8,6 +8,8 @@ from torch import Tensor
 
 from ._dispatch import on_kernel
 from ._norms import as_real
+from ._precision import doubled
+from ._transfers import to_host
 
 
 def tangent(point: Tensor, vector: Tensor) -> Tensor:
@@ -26,21 +28,22 @@ class Geometry(NamedTuple):
     euclidean_slope: np.ndarray  # ⟨G, Δ⟩
 
 
-def to_host(values: Tensor) -> np.ndarray:
-    """Scalars for control flow. NumPy handles them several times faster than torch does."""
-    return values.numpy(force=True).astype(np.float64, copy=False)
-
-
 def measure(point: Tensor, gradient: Tensor, target: Tensor) -> Geometry:
     """Measure the move from ``point`` to ``target``. All three have shape (batch, n, r)."""
     if on_kernel(point):
         return Geometry(*torch.ops.torch_polar._measure.default(point, gradient, target).numpy().T)
+    return Geometry(*to_host(measure_on_device(point, gradient, target)).T)
+
+
+def measure_on_device(point: Tensor, gradient: Tensor, target: Tensor) -> Tensor:
+    """:func:`measure` as a tensor of shape (batch, 5), which does not wait."""
     # The squares of a steep objective's gradient would leave the range of its type.
-    peak = gradient.abs().amax((1, 2), keepdim=True).clamp_min(torch.finfo(point.dtype).tiny)
-    gradient = gradient / peak
+    peak = gradient.abs().amax((1, 2)).clamp_min(torch.finfo(point.dtype).tiny)
+    gradient = gradient / peak.view(-1, 1, 1)
     vectors = as_real(
         torch.stack([gradient, tangent(point, gradient), target - point], 1).flatten(2)
     )
-    both = to_host(torch.cat([(vectors @ vectors.mT).flatten(1), peak.flatten(1)], 1)).T
-    norms, scale = np.sqrt(both[:9:4]), both[9]
-    return Geometry(norms[0] * scale, norms[1] * scale, norms[2], both[5] * scale, both[2] * scale)
+    inner = doubled(vectors @ vectors.mT)
+    euclidean, riemannian, length = inner.diagonal(dim1=1, dim2=2).sqrt().T
+    slope, euclidean_slope = inner[:, 1, 2] * peak, inner[:, 0, 2] * peak
+    return torch.stack([euclidean * peak, riemannian * peak, length, slope, euclidean_slope], 1)

@@ -6,7 +6,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
+
+from .._compat import make_wrapper_subclass, tree_map_only
 
 
 class Call:
@@ -35,7 +36,7 @@ class Deferred(Tensor):
     _like: Call
 
     def __new__(cls, shape: tuple[int, ...], value: Call, like: Call) -> "Deferred":
-        tensor = Tensor._make_wrapper_subclass(cls, shape, dtype=like().dtype, device=like().device)
+        tensor = make_wrapper_subclass(cls, shape, dtype=like().dtype, device=like().device)
         tensor._value, tensor._like = value, like
         return tensor
 
@@ -51,8 +52,7 @@ class Deferred(Tensor):
         if asked in _OF_THE_PARAMETERS:
             return func(args[0]._like())
         if asked in _OF_THE_SHAPE:
-            with torch._C.DisableTorchFunctionSubclass():
-                return func(*args, **kwargs or {})
+            return super().__torch_function__(func, types, args, kwargs)
         return cls.__torch_dispatch__(func, types, args, kwargs)
 
     @classmethod

@@ -9,7 +9,7 @@ from torch.optim.adamw import adamw
 
 from ..geometry import is_dtensor
 from ._groups import MOMENTS, Group
-from ._state import State, fitted, fresh
+from ._state import State, fitted, fresh, is_device_count
 
 
 def step_adamw(params: list[Any], group: Group, states: dict[Tensor, State]) -> None:
@@ -17,7 +17,8 @@ def step_adamw(params: list[Any], group: Group, states: dict[Tensor, State]) -> 
     kinds: dict[tuple[bool, bool], list[tuple[Any, State]]] = defaultdict(list)
     for param in params:
         state = states[param]
-        if not isinstance(state.get("step"), Tensor):  # new, or constrained until now
+        step = state.get("step")
+        if not isinstance(step, Tensor) or is_device_count(step):  # new, or constrained until now
             state = states[param] = fresh(param, MOMENTS["adam"])
         average = state["exp_avg"]
         if (average.dtype, average.device) != (param.dtype, param.device):  # the module was moved
@@ -26,7 +27,8 @@ def step_adamw(params: list[Any], group: Group, states: dict[Tensor, State]) -> 
 
     for (_, is_complex), alike in kinds.items():
         fused = False if is_complex else group.get("fused")
-        if fused:
+        capturable = group.get("capturable", False)
+        if fused or capturable:
             for param, state in alike:
                 state["step"] = state["step"].to(param.device)
         adamw(
@@ -38,6 +40,7 @@ def step_adamw(params: list[Any], group: Group, states: dict[Tensor, State]) -> 
             [state["step"] for _, state in alike],
             foreach=group.get("foreach"),
             fused=fused or None,
+            capturable=capturable,
             has_complex=is_complex,
             amsgrad=False,
             beta1=group["betas"][0],

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._compat import version_of
 from ..geometry import FSDP1_ADVICE, is_fsdp1
 from ..linalg import at_least_single
 from . import _rule
-from ._groups import MATRIX_SQUARE, MOMENTS, Group, is_stiefel
-from ._state import State, fitted, fresh, master, matrices_of
+from ._groups import MATRIX_SQUARE, MOMENTS, Group, is_on_device, is_stiefel
+from ._state import State, fitted, fresh, is_device_count, is_queued, master, matrices_of
 
 # The indices in a bucket that were skipped, and the distance of those that were astray.
 Outcome = tuple[list[int], dict[int, float]]
@@ -28,10 +29,11 @@ class Bucket(NamedTuple):
     suspects: list[int]
     moments: tuple[str, ...]
     rule: _rule.Rule
+    capturable: bool
 
 
 def sort(
-    params: list[Any], group: Group, states: dict[Tensor, State], versions: dict[int, int]
+    params: list[Any], group: Group, states: dict[Tensor, State], versions: dict[int, object]
 ) -> tuple[list[Bucket], list[Tensor]]:
     """Of the parameters that have a gradient, the Stiefel ones in buckets, and the others."""
     moments = MOMENTS[group["direction"]]
@@ -47,11 +49,13 @@ def sort(
             continue
         state, manifold = _ready(states.get(param), param, moments), param.manifold
         layout = param.shape, manifold.ndim, getattr(manifold, "blocks", 1)
-        key = type(param), layout, param.dtype, param.device, state["step"]
+        age = None if is_queued(param) else state["step"]
+        key = type(param), layout, param.dtype, param.device, age
         bucket = buckets.get(key)
         if bucket is None:
-            bucket = buckets[key] = Bucket([], [], [], moments, _rule_for(param, state, group))
-        if versions.get(id(param)) != param._version:
+            rule, capturable = _rule_for(param, age or 0, group), group.get("capturable", False)
+            bucket = buckets[key] = Bucket([], [], [], moments, rule, capturable)
+        if versions.get(id(param)) != version_of(param):
             bucket.suspects.append(len(bucket.params))
         bucket.params.append(param)
         bucket.states.append(state)
@@ -70,7 +74,8 @@ def _ready(state: State | None, param: Tensor, moments: tuple[str, ...]) -> Stat
     dtype = at_least_single(param.dtype)
     sample = state.get("master", state.get("exp_avg"))
     moved = sample is not None and (sample.dtype is not dtype or sample.device != param.device)
-    if moved or type(state["step"]) is not int:  # the module was cast, or constrained only now
+    counted = type(state["step"]) is int or (is_queued(param) and is_device_count(state["step"]))
+    if moved or not counted:  # the module was cast, or constrained only now
         state = fitted(state, param)
     if dtype is param.dtype:
         state.pop("master", None)
@@ -79,12 +84,12 @@ def _ready(state: State | None, param: Tensor, moments: tuple[str, ...]) -> Stat
     return state
 
 
-def _rule_for(param: Tensor, state: State, group: Group) -> _rule.Rule:
+def _rule_for(param: Tensor, age: int, group: Group) -> _rule.Rule:
     _, rows, columns = matrices_of(param)
-    lr, beta1, beta2, eps = map(float, (group["lr"], *group["betas"], group["eps"]))
+    beta1, beta2, eps = map(float, (*group["betas"], group["eps"]))
+    lr = group["lr"] if is_queued(param) and is_on_device(group["lr"]) else float(group["lr"])
     per_matrix = MATRIX_SQUARE in MOMENTS[group["direction"]]
-    step = state["step"] + 1
-    return _rule.Rule(rows, columns, lr, beta1, beta2, eps, step, group["maximize"], per_matrix)
+    return _rule.Rule(rows, columns, lr, beta1, beta2, eps, age + 1, group["maximize"], per_matrix)
 
 
 def plain(x: Tensor, dtype: torch.dtype) -> Tensor:
@@ -96,24 +101,32 @@ def plain(x: Tensor, dtype: torch.dtype) -> Tensor:
     return x.to(dtype).resolve_conj().resolve_neg().contiguous()
 
 
-def step_whole(bucket: Bucket, states: dict[Tensor, State]) -> Outcome:
-    """Step parameters that this process holds whole."""
+def gathered(bucket: Bucket) -> list[list[Tensor]]:
+    """The points, gradients, averages and squares, as the rule takes them."""
     stored = bucket.params[0].dtype
     dtype = at_least_single(stored)
-    pairs = list(zip(bucket.params, bucket.states, strict=True))
+    pairs = zip(bucket.params, bucket.states, strict=True)
     points = [plain(p if dtype is stored else master(p, own["master"]), dtype) for p, own in pairs]
     grads = [plain(param.grad, dtype) for param in bucket.params]
     moments = [[state[name] for state in bucket.states] for name in bucket.moments]
-    tensors = [points, grads, *moments, [], []][:4]
-    outcome = _rule.apply_and_check(tensors, bucket.rule, bucket.suspects, stored)
+    return [points, grads, *moments, [], []][:4]
 
-    for index, (param, state) in enumerate(pairs):
-        if index in outcome[0]:
-            continue
-        state["step"] = bucket.rule.step
-        states[param] = state
-        if dtype is not stored:
-            state["master"] = points[index]
-        if points[index] is not param:
-            param.copy_(points[index])
+
+def put_back(param: Tensor, state: State, point: Tensor) -> None:
+    """Write a point that was stepped as a copy to where it came from."""
+    if "master" in state:
+        state["master"].copy_(point)
+    if point is not param:
+        param.copy_(point)
+
+
+def step_whole(bucket: Bucket, states: dict[Tensor, State]) -> Outcome:
+    """Step parameters that this process holds whole."""
+    tensors = gathered(bucket)
+    outcome = _rule.apply_and_check(tensors, bucket.rule, bucket.suspects, bucket.params[0].dtype)
+    for index, (param, state) in enumerate(zip(bucket.params, bucket.states, strict=True)):
+        if index not in outcome[0]:
+            state["step"] = bucket.rule.step
+            states[param] = state
+            put_back(param, state, tensors[0][index])
     return outcome

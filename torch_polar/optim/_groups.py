@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..geometry import FSDP1_ADVICE, Stiefel, geoopt, is_fsdp1
+from ..geometry import FSDP1_ADVICE, Stiefel, geoopt, is_dtensor, is_fsdp1
 
 Group = dict[str, Any]
 
@@ -24,7 +24,6 @@ MOMENTS: dict[str, tuple[str, ...]] = {
 # AdamW's options that we cannot honour, and why.
 REFUSED = {
     "amsgrad": "the polar step keeps no maximum of the second moment",
-    "capturable": "a step reads from the device whether the gradients are finite",
     "differentiable": "the step is not recorded by autograd",
 }
 
@@ -36,12 +35,17 @@ def is_stiefel(param: Tensor) -> bool:
     return isinstance(manifold, (Stiefel, geoopt.Stiefel))
 
 
+def is_on_device(option: object) -> bool:
+    """Whether reading this option would wait for a device."""
+    return isinstance(option, Tensor) and not option.is_cpu
+
+
 def check_options(group: Group) -> None:
     """Cheap enough to run at every step, since schedulers and users edit groups freely."""
     if group["direction"] not in MOMENTS:
         raise ValueError(f"direction must be one of {list(MOMENTS)}, got {group['direction']!r}")
     for option in ("lr", "eps", "weight_decay"):
-        if not group[option] >= 0:
+        if not (is_on_device(group[option]) or group[option] >= 0):
             raise ValueError(f"{option} must be at least 0, got {group[option]}")
     betas = group["betas"]
     if not isinstance(betas, (tuple, list)) or [0 <= beta < 1 for beta in betas] != [True, True]:
@@ -51,7 +55,15 @@ def check_options(group: Group) -> None:
             raise ValueError(f"{option}=True is not available, because {reason}; leave it out")
     if group.get("fused") and group.get("foreach"):
         raise ValueError("fused and foreach cannot both be True; pass one of them")
-    if group["lr"] == math.inf and not (
+    if group.get("capturable") and not all(
+        p.is_cuda and not is_dtensor(p) for p in group["params"]
+    ):
+        raise ValueError(
+            "capturable=True is not available, because it takes whole CUDA parameters only; "
+            "leave it out"
+        )
+    unbounded = not is_on_device(group["lr"]) and group["lr"] == math.inf
+    if unbounded and not (
         group["direction"] == "gradient" and all(map(is_stiefel, group["params"]))
     ):
         raise ValueError(

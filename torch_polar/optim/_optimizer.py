@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._compat import disable_compiler, parse_to
 from ..geometry import (
     Stiefel,
     StiefelParameter,
@@ -35,7 +36,7 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
         betas: Decay rates of the running averages of the gradient and of its square.
         eps: Added to Adam's denominator.
         weight_decay: Decoupled decay of the parameters that are not Stiefel parameters.
-        amsgrad: Must be False. So must ``capturable`` and ``differentiable``.
+        amsgrad: Must be False. So must ``differentiable``.
         direction: What D is. ``"adam"``: Adam on the Riemannian gradient. ``"matrix_adam"``: the
             Euclidean gradient's running average, over one second moment for each matrix.
             ``"momentum"``: the Riemannian gradient's running average. ``"gradient"``: the
@@ -43,6 +44,7 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
         cyclic: Update the Stiefel parameters in turn, calling ``step``'s closure before each.
         maximize: Raise the objective instead of lowering it.
         foreach: With ``fused``, chooses AdamW's implementation for the other parameters.
+        capturable: Make the step safe to capture in a CUDA graph, or raise if it cannot be.
 
     Example:
         >>> from torch_polar.geometry import orthogonal
@@ -91,9 +93,9 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
             "weight_decay": weight_decay,
         }
         # Only where given, since a distributed checkpoint must hold every key of a group.
-        given = {"foreach": foreach, "fused": fused}
+        given = {"foreach": foreach, "fused": fused, "capturable": capturable or None}
         defaults |= {name: value for name, value in given.items() if value is not None}
-        refused = {"amsgrad": amsgrad, "capturable": capturable, "differentiable": differentiable}
+        refused = {"amsgrad": amsgrad, "differentiable": differentiable}
         check_options(defaults | refused | {"params": []})
         super().__init__(params, defaults)
 
@@ -181,7 +183,7 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
             self._warn()
         return loss
 
-    @torch._disable_dynamo
+    @disable_compiler
     def _only_create_state(self) -> bool:
         """Give a distributed checkpoint the empty state that it fakes a step for, if it does."""
         if not checkpoint_is_creating_state():
@@ -194,7 +196,7 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
                     self.state[param] = _state.fresh(param, MOMENTS[group["direction"]])
         return True
 
-    @torch._disable_dynamo
+    @disable_compiler
     def _warn(self) -> None:
         skipped, astray = self._ledger.take_news()
         if skipped and not self._warned:
@@ -228,7 +230,7 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
         return (param for group in self.param_groups for param in group["params"])
 
     @property
-    @torch._disable_dynamo
+    @disable_compiler
     def factors(self) -> list[Tensor]:
         """The Stiefel parameters."""
         restore()
@@ -237,7 +239,7 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
     @torch.no_grad()
     def to(self, *args: Any, **kwargs: Any) -> "StiefelPolarOptimizer":
         """Move or cast parameters, gradients and state in place. Takes what ``Module.to`` takes."""
-        device, dtype, non_blocking, _ = torch._C._nn._parse_to(*args, **kwargs)
+        device, dtype, non_blocking, _ = parse_to(*args, **kwargs)
         params = [p for p in self.parameters() if p.is_floating_point() or p.is_complex()]
         for param in filter(is_dtensor, params):
             raise ValueError(f"{self._describe(param)} is sharded; call to() on its module instead")
@@ -280,9 +282,10 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
             states.update(_state.restored(saved, self.param_groups))
             factors.extend(_state.saved_factors(saved, self._owned))
             groups = [self.defaults | group for group in saved["param_groups"]]
-            for group in groups:  # these say how AdamW ran, and change no result
-                group.pop("capturable", None)
-                group.pop("differentiable", None)
+            for group, own in zip(groups, self.param_groups, strict=True):
+                for option in ("capturable", "differentiable"):  # how it ran changes no result
+                    group.pop(option, None)
+                    group |= {option: True} if own.get(option) else {}
             return {"state": {}, "param_groups": groups}
 
         def put(_: object) -> None:

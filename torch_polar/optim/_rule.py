@@ -7,8 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._compat import copy_each
 from ..geometry import Stiefel, drift, tolerance
-from ..linalg import energy, on_kernel
+from ..linalg import as_real, cuda_step, energy, on_cuda_kernel, on_kernel
 
 _MANIFOLD = Stiefel()
 
@@ -23,7 +24,7 @@ class Rule(NamedTuple):
 
     rows: int
     columns: int
-    lr: float
+    lr: float | Tensor
     beta1: float
     beta2: float
     eps: float
@@ -64,41 +65,79 @@ def portable(
     rule: Rule,
 ) -> list[int]:
     """:func:`apply` for any device."""
+    steps = torch.full((len(points),), rule.step, device=points[0].device)
+    sound, astray = queue(points, grads, averages, squares, rule, steps)
+    return [i for i, keep in enumerate((sound & ~(astray > rule.tolerance)).tolist()) if not keep]
 
-    def stacked(tensors: list[Tensor]) -> Tensor:
-        return torch.stack(tensors).view(len(tensors), -1, rule.rows, rule.columns)
 
-    point, grad = stacked(points), stacked(grads)
+def queue(
+    points: list[Tensor],
+    grads: list[Tensor],
+    averages: list[Tensor],
+    squares: list[Tensor],
+    rule: Rule,
+    steps: Tensor,
+    insist: bool = False,
+) -> tuple[Tensor, Tensor]:
+    """:func:`apply` with no decision left to the host. ``steps`` replaces the rule's count.
+
+    The rule's ``lr`` may be a tensor, and ``insist`` is as for ``on_cuda_kernel``.
+
+    Returns:
+        For each point, whether its gradient was finite, and how far from 1 the mean squared length
+        of its columns was.
+    """
+    shape = len(points), -1, rule.rows, rule.columns
+    point, grad = torch.stack(points).view(shape), torch.stack(grads).view(shape)
+    targets = [points, *filter(None, (averages, squares))]
+    before = [point, *map(torch.stack, targets[1:])]
+    finite = grad.isfinite().flatten(1).all(1)
     astray = (energy(point) * max(rule.rows, rule.columns) / points[0].numel() - 1).abs()
-    sound = (grad.isfinite().flatten(1).all(1) & ~(astray > rule.tolerance)).tolist()
+
+    steps = steps.to(astray.dtype)
+    logs = (math.log(beta) if beta else -math.inf for beta in (rule.beta1, rule.beta2))
+    first, second = (-(steps * log).expm1() for log in logs)
+    schedule = torch.stack([torch.zeros_like(steps) + rule.lr, first, second.sqrt()], 1)
+    moments = [x.clone() for x in before[1:]]
+    if on_cuda_kernel(point, insist):
+        options = rule.beta1, rule.beta2, rule.eps, rule.maximize, rule.per_matrix
+        moved = cuda_step(point, grad, moments, schedule, *options)
+    else:
+        moved = _step(point, grad, moments, schedule, rule)
+
+    kept = (finite & ~(astray > rule.tolerance)).unsqueeze(1)
+    for tensors, old, new in zip(targets, before, [moved, *moments], strict=True):
+        chosen = torch.where(kept, new.flatten(1), old.flatten(1))
+        copy_each(tensors, chosen.view(len(tensors), *tensors[0].shape).unbind())
+    return finite, astray
+
+
+def _step(
+    point: Tensor, grad: Tensor, moments: list[Tensor], schedule: Tensor, rule: Rule
+) -> Tensor:
+    """The kernels' step (``csrc/core/step.h``) in plain PyTorch. The moments change in place."""
+    lr, correction1, root2 = schedule.to(point.dtype.to_real()).T[..., None, None, None]
     direction = -grad if rule.maximize else grad
-    results = []
-    if averages:
-        if not rule.per_matrix:
-            direction = _MANIFOLD.proju(point, direction)
-        gradient = direction
-        average = stacked(averages).mul_(rule.beta1).add_(gradient, alpha=1 - rule.beta1)
-        direction = average / (1 - rule.beta1**rule.step)
+    tangent = moments and not rule.per_matrix
+    gradient = _MANIFOLD.proju(point, direction) if tangent else direction
+    if moments:
+        average = moments[0].view_as(point).mul_(rule.beta1).add_(gradient, alpha=1 - rule.beta1)
+        direction = average / correction1
     if rule.per_matrix:
-        square = torch.stack(squares).mul_(rule.beta2)
+        square = moments[1].mul_(rule.beta2)
         square.add_(_MANIFOLD.inner(point, gradient), alpha=1 - rule.beta2)
-        size = (square / (1 - rule.beta2**rule.step)).sqrt_() + rule.eps
-        direction *= torch.where(size > 0, size.reciprocal(), 0)[..., None, None]
-    elif squares:
-        square = stacked(squares).mul_(rule.beta2)
-        parts(square).addcmul_(parts(gradient), parts(gradient), value=1 - rule.beta2)
-        parts(direction).div_((parts(square) / (1 - rule.beta2**rule.step)).sqrt_() + rule.eps)
-    if squares:
-        results.append((squares, square))
-    point = _retract(-direction if rule.lr == math.inf else point - rule.lr * direction)
-    results.append((points, point))
-    if averages:
-        results.append((averages, average if rule.per_matrix else _MANIFOLD.proju(point, average)))
-    for targets, values in results:
-        for target, value, keep in zip(targets, values, sound, strict=True):
-            if keep:
-                target.copy_(value.reshape(target.shape))
-    return [index for index, keep in enumerate(sound) if not keep]
+        size = square.sqrt()[..., None, None] / root2 + rule.eps
+        direction *= torch.where(size > 0, size.reciprocal(), 0)
+    elif len(moments) == 2:
+        square, flat = as_real(moments[1].view_as(point)), as_real(gradient)
+        square.mul_(rule.beta2).addcmul_(flat, flat, value=1 - rule.beta2)
+        size = square.sqrt() / root2 + rule.eps
+        as_real(direction).mul_(torch.where(size > 0, size.reciprocal(), 0))
+    # The polar factor ignores scale, and this form holds for lr = inf too.
+    point = _retract(point / lr.clamp_min(1) - lr.clamp_max(1) * direction)
+    if tangent:
+        average.copy_(_MANIFOLD.proju(point, average))
+    return point
 
 
 def apply_and_check(

@@ -21,6 +21,16 @@ def matrices_of(param: Any) -> tuple[int, int, int]:
     return param.numel() // max(rows * columns, 1), rows, columns
 
 
+def is_queued(param: Tensor) -> bool:
+    """Whether this Stiefel parameter is stepped without waiting for its device."""
+    return param.is_cuda and not is_dtensor(param)
+
+
+def is_device_count(step: object) -> bool:
+    """Whether a queued step keeps this count, since only the device knows which were skipped."""
+    return isinstance(step, Tensor) and step.dtype is torch.int64
+
+
 def fresh(param: Tensor, moments: tuple[str, ...]) -> State:
     """The state before the first step. ``moments`` are those of a Stiefel parameter."""
     if not is_stiefel(param):

@@ -8,12 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._compat import disable_compiler, version_of
 from ..geometry import is_dtensor, restore, stop_checking_in_backward
+from ..linalg import Reading
 from ._adamw import step_adamw
 from ._buckets import Bucket, Outcome, sort, step_whole
 from ._groups import Group, check_options, is_stiefel
+from ._queued import outcome_of, step_queued
 from ._sharded import step_sharded
-from ._state import State
+from ._state import State, is_queued
 from ._team import Team
 
 Work = Sequence[tuple[list[Any], Group]]
@@ -28,26 +31,39 @@ class Ledger:
         skipped: Those whose gradient was not finite, since the news was last taken.
         astray: Likewise those that were found off the manifold, with the distance.
         reported: Those that were ever in ``astray``.
+        readings: What steps on a GPU found, until it arrives.
         groups: The process group that spans each mesh.
     """
 
-    versions: dict[int, int] = dataclasses.field(default_factory=dict)
+    versions: dict[int, object] = dataclasses.field(default_factory=dict)
     skipped: list[Tensor] = dataclasses.field(default_factory=list)
     astray: list[tuple[Tensor, float]] = dataclasses.field(default_factory=list)
     reported: set[int] = dataclasses.field(default_factory=set)
+    readings: list[tuple[list[Tensor], Reading]] = dataclasses.field(default_factory=list)
     groups: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
-    def record(self, bucket: Bucket, outcome: Outcome) -> None:
-        skipped, distances = outcome
-        self.skipped += [bucket.params[index] for index in skipped]
+    def record(self, bucket: Bucket, outcome: Outcome | Reading | None) -> None:
+        skipped = outcome[0] if isinstance(outcome, tuple) else ()
         for index in bucket.suspects:
             stop_checking_in_backward(bucket.params[index])  # each step checks it from now on
         for index, param in enumerate(bucket.params):
             if index not in skipped:
-                self.versions[id(param)] = param._version
-            if index in distances and id(param) not in self.reported:
-                self.reported.add(id(param))
-                self.astray.append((param, distances[index]))
+                self.versions[id(param)] = version_of(param)
+        if isinstance(outcome, tuple):
+            self._note(bucket.params, outcome)
+        elif outcome is not None:
+            self.readings.append((bucket.params, outcome))
+            while self.readings and self.readings[0][1].has_arrived():
+                params, reading = self.readings.pop(0)
+                self._note(params, outcome_of(reading))
+
+    def _note(self, params: list[Tensor], outcome: Outcome) -> None:
+        skipped, distances = outcome
+        self.skipped += [params[index] for index in skipped]
+        for index, distance in sorted(distances.items()):
+            if id(params[index]) not in self.reported:
+                self.reported.add(id(params[index]))
+                self.astray.append((params[index], distance))
 
     def take_news(self) -> tuple[list[Tensor], list[tuple[Tensor, float]]]:
         news = self.skipped, self.astray
@@ -55,7 +71,7 @@ class Ledger:
         return news
 
 
-@torch._disable_dynamo
+@disable_compiler
 @torch.no_grad()
 def update(work: Work, states: dict[Tensor, State], ledger: Ledger) -> None:
     """Step each listed parameter that has a gradient, with the options of its group."""
@@ -104,6 +120,7 @@ def _step_own(
 ) -> None:
     """The part of an update that needs no other process."""
     for bucket in buckets:
-        ledger.record(bucket, step_whole(bucket, states))
+        step = step_queued if is_queued(bucket.params[0]) else step_whole
+        ledger.record(bucket, step(bucket, states))
     for params, group in ordinary:
         step_adamw(params, group, states)

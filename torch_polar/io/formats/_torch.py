@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..._compat import stored_entries
 from ..arrays import (
     Branch,
     Entry,
@@ -107,9 +108,10 @@ def _entries(tensor: torch.Tensor, entry: StoredTensor) -> tuple[np.ndarray, np.
             layout=tensor.layout,
             check_invariants=True,
         ).to_sparse_coo()
-    require_memory(8 * (tensor.ndim + 2) * tensor._values().numel(), "fit a part of the entries")
-    indices = tensor._indices().numpy()
-    values = tensor._values().to(getattr(torch, entry.dtype.name)).numpy(force=True)
+    places, numbers = stored_entries(tensor)
+    require_memory(8 * (tensor.ndim + 2) * numbers.numel(), "fit a part of the entries")
+    indices = places.numpy()
+    values = numbers.to(getattr(torch, entry.dtype.name)).numpy(force=True)
     if values.ndim > 1:  # a hybrid tensor has a dense block at each index
         inner = np.indices(values.shape[1:]).reshape(values.ndim - 1, -1)
         indices = np.vstack([indices.repeat(inner.shape[1], 1), np.tile(inner, len(values))])

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
+from ..._compat import BATCH_NORMS
 from ..layers import widened
 from .calibration import Calibration, Tape, address_of
 from .forms import Record
@@ -60,7 +60,7 @@ def _norms_on(tape: Tape, calibration: Calibration) -> dict[str, str]:
     norms: dict[object, str] = {
         address_of(module.running_mean): name
         for name, module in calibration.model.named_modules()
-        if isinstance(module, _BatchNorm) and module.running_mean is not None
+        if isinstance(module, BATCH_NORMS) and module.running_mean is not None
     }
     if not norms:
         return {}

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._compat import version_of
+
 
 @dataclass(slots=True)
 class _Product:
@@ -45,8 +47,8 @@ class SharedInput:
         products, key = self._products, (id(x), threading.get_ident())
         device, inference = "cpu" if x.is_cpu else x.device.type, x.is_inference()
         stamp = (
-            None if inference else x._version,
-            factor._version,
+            None if inference else version_of(x),
+            version_of(factor),
             torch.is_inference_mode_enabled(),
             torch.is_autocast_enabled(device) and torch.get_autocast_dtype(device),
         )

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from ..._compat import CONVOLUTIONS
 from ...geometry import geoopt
 from . import _conv
 from ._embedding import TuckerEmbedding, unsupported_option
@@ -98,7 +99,7 @@ def sharing_groups(keys: Mapping[Item, Iterable[object]]) -> list[list[Item]]:
 
 def obstacles(model: nn.Module) -> dict[str, str | None]:
     """For each linear, embedding or convolutional layer, why it must stay as it is, or None."""
-    kinds = (*DENSE, nn.modules.conv._ConvNd, nn.EmbeddingBag, nn.Bilinear, FactorizedLayer)
+    kinds = (*DENSE, CONVOLUTIONS, nn.EmbeddingBag, nn.Bilinear, FactorizedLayer)
     holders: dict[object, list[tuple[str, str, Tensor]]] = defaultdict(list)
     reasons: dict[str, str | None] = {}
     free: dict[str, Any] = {}

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._compat import stored_entries
 from ...linalg import grouped
 from .._checks import InputError
 from ._data import Data
@@ -41,7 +42,7 @@ def _of_torch(tensor: Tensor) -> tuple[Tensor, Tensor]:
     tensor = tensor.detach() if tensor.is_sparse else tensor.detach().to_sparse_coo()
     if tensor.dtype == torch.bool:  # there a repeated index is a logical or
         tensor = tensor.coalesce()
-    indices, values = tensor._indices(), tensor._values()
+    indices, values = stored_entries(tensor)
     if values.dim() == 1:
         return indices, values
     inner = values.new_ones(values.shape[1:], dtype=torch.bool).nonzero().mT

@@ -2,7 +2,7 @@
 
 from ._loop import solve
 from ._options import Options, Shared
-from ._problem import Block, Factors, Move, Objective, Problem, least_shift, polar_step
+from ._problem import Block, Factors, Move, Objective, Problem, QueuedMove, least_shift, polar_step
 from ._report import ConvergenceWarning, Report, StopReason, Sweep
 from ._state import gaussian, nudged
 from ._stopping import Measures
@@ -16,6 +16,7 @@ __all__ = [
     "Objective",
     "Options",
     "Problem",
+    "QueuedMove",
     "Report",
     "Shared",
     "StopReason",

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...linalg import as_real, on_kernel, to_host
+from ...linalg import as_real, doubled, on_kernel, to_device
 from ...linalg import factor as polar_factor
 from ._problem import Factors, Objective
 
@@ -62,9 +62,11 @@ def _mix(points: Factors, history: Tensor | None, usable: list[int], depth: int)
     if (count := history.shape[2]) < 2:
         return [*ends, history]
     both = torch.cat([history[1], history[0, :, :-1] - end.unsqueeze(1)], 1)
-    inner = to_host(both[:, :count] @ both.mT)
-    weights = _weights(inner[:, :, :count], inner[:, -1, count:], np.array(usable))
-    mix = torch.as_tensor(weights[:, None], dtype=end.dtype, device=end.device)
+    inner = doubled(both[:, :count] @ both.mT)
+    weights = _weights(
+        inner[:, :, :count], inner[:, -1, count:], to_device(np.array(usable), inner)
+    )
+    mix = weights.unsqueeze(1).to(end.dtype)
     flat = torch.baddbmm(end.unsqueeze(1), mix, both[:, count:])[:, 0]
     guesses = []
     sizes = [x[0].numel() * (1 + x.is_complex()) for x in ends]
@@ -74,21 +76,21 @@ def _mix(points: Factors, history: Tensor | None, usable: list[int], depth: int)
     return [*guesses, history]
 
 
-def _weights(inner: np.ndarray, along: np.ndarray, usable: np.ndarray) -> np.ndarray:
+def _weights(inner: Tensor, along: Tensor, usable: Tensor) -> Tensor:
     """How much of (earlier end − last end) to add.
 
     ``inner`` holds the moves' inner products, ``along`` those of the last with each offset.
     """
-    used = np.arange(inner.shape[1] - 1, 0, -1) < usable[:, None]
+    used = torch.arange(inner.shape[1] - 1, 0, -1, device=inner.device) < usable[:, None]
     last = inner[:, -1, -1, None]
     right = (last - inner[:, -1, :-1]) * used
     matrix = inner[:, :-1, :-1] - inner[:, :-1, -1:] + (last - inner[:, -1, :-1])[:, None]
     matrix *= used[:, None] & used[:, :, None]
-    diagonal = np.einsum("bii->bi", matrix)
-    diagonal += 1e-6 * (diagonal + last) + 1e-300
-    weights = np.linalg.solve(matrix, right[..., None])[..., 0]
+    diagonal = matrix.diagonal(dim1=1, dim2=2)
+    diagonal += 1e-6 * (diagonal + last) + torch.finfo(inner.dtype).tiny
+    weights = torch.linalg.solve_ex(matrix, right[..., None])[0][..., 0]
 
     backward = (weights * along).sum(1) < -last[:, 0]
-    weights[backward] = 0
-    weights[backward & (along[:, -1] < 0) & used[:, -1], -1] = -1.0
+    weights.masked_fill_(backward[:, None], 0)
+    weights[:, -1].masked_fill_(backward & (along[:, -1] < 0) & used[:, -1], -1)
     return weights

@@ -14,17 +14,19 @@ import torch
 from torch import Tensor
 
 from ...linalg import factor as polar_factor
+from ...linalg import measure_on_device, to_device
 from ..data import Team
 from ._options import Options
 
 Factors = Sequence[Tensor]
 
 
-def polar_step(point: Tensor, gradient: Tensor, shift: float | np.ndarray) -> Tensor:
+def polar_step(point: Tensor, gradient: Tensor, shift: float | np.ndarray | Tensor) -> Tensor:
     """The paper's step, U ← polar_factor(∇h(U) + γU), with one γ or one for each of the batch."""
     if isinstance(shift, np.ndarray):
-        shifts = torch.as_tensor(shift[:, None, None], dtype=point.dtype, device=point.device)
-        return polar_factor(torch.addcmul(gradient, shifts, point))
+        shift = to_device(shift, point)
+    if isinstance(shift, Tensor):
+        return polar_factor(torch.addcmul(gradient, shift.view(-1, 1, 1), point))
     return polar_factor(torch.add(gradient, point, alpha=shift))
 
 
@@ -48,6 +50,20 @@ class Move(NamedTuple):
         return cls(target, rows[0], rows[1], rows[2:])
 
 
+class QueuedMove(NamedTuple):
+    """A move whose figures are still on the device, so that a sweep can fetch all at once."""
+
+    target: Tensor
+    figures: Tensor  # as Move.compiled takes them
+
+    @classmethod
+    def of(
+        cls, point: Tensor, gradient: Tensor, target: Tensor, before: Tensor, after: Tensor
+    ) -> "QueuedMove":
+        norms = measure_on_device(point, gradient, target)[:, :3]
+        return cls(target, torch.cat([torch.stack([before, after], 1), norms], 1))
+
+
 class Block(ABC):
     """The objective as a function h of one matrix, with the others held."""
 
@@ -55,7 +71,7 @@ class Block(ABC):
     def evaluate(self, point: Tensor) -> tuple[np.ndarray, Tensor]:
         """h(U) and ∇h(U)."""
 
-    def climb(self, point: Tensor) -> Move | None:
+    def climb(self, point: Tensor) -> Move | QueuedMove | None:
         """A move that is sure not to lower h. Without one, the engine searches for a shift."""
         return None
 

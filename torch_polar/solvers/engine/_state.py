@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ...linalg import factor as polar_factor
-from ...linalg import measure
+from ...linalg import measure, to_device
 from ._acceleration import Mixing, extrapolate, remember
-from ._problem import Factors, Move, Objective, Problem
+from ._problem import Factors, Move, Objective, Problem, QueuedMove
 from ._shift import adaptive_move, fixed_move
 from ._stopping import Measures, Tolerances
 
@@ -82,7 +82,9 @@ def _move_in_turn(
     objective: Objective, shift: Any, begin: Factors, cache: Any, last: Mapping[int, np.ndarray]
 ) -> tuple[Factors, Move, Any, Mapping[int, np.ndarray]]:
     """Move every block once. The moves are summed up as one."""
-    factors, shifts, moves = list(begin), dict(last), []
+    factors, shifts = list(begin), dict(last)
+    moves: list[Move | QueuedMove] = []
+    move: Move | QueuedMove
     for index in objective.order:
         block, cache = objective.block(index, factors, cache)
         point = factors[index]
@@ -96,8 +98,16 @@ def _move_in_turn(
         factors[index], cache = move.target, objective.forget(cache, index)
         moves.append(move)
         del block  # and its contraction, before the next is made
-    norms = np.hypot.reduce([move.norms for move in moves])
-    return factors, Move(move.target, moves[0].before, move.after, norms), cache, shifts
+    done = _fetched(moves)
+    norms = np.hypot.reduce([move.norms for move in done])
+    return factors, Move(move.target, done[0].before, done[-1].after, norms), cache, shifts
+
+
+def _fetched(moves: Sequence[Move | QueuedMove]) -> list[Move]:
+    """With one wait for the device."""
+    queued = [move.figures for move in moves if isinstance(move, QueuedMove)]
+    figures = iter(torch.stack(queued).cpu().double() if queued else ())
+    return [m if isinstance(m, Move) else Move.compiled(m.target, next(figures)) for m in moves]
 
 
 def _forget_all(objective: Objective, cache: Any) -> Any:
@@ -117,7 +127,7 @@ def _curvature(problem: Problem, factors: Factors, now: Measures, distance: floa
 
 
 def choose(mask: np.ndarray, chosen: Factors, others: Factors) -> Factors:
-    where = torch.as_tensor(mask, device=others[0].device).view(-1, 1, 1)
+    where = to_device(mask, others[0], torch.bool).view(-1, 1, 1)
     return [torch.where(where, *pair) for pair in zip(chosen, others, strict=True)]
 
 

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...linalg import energy, is_small, measure, on_kernel, squares, to_host
+from ...linalg import energy, is_small, on_kernel, squares, to_device, to_host
 from ..data import Slabs, Team
-from ..engine import Block, Factors, Move, least_shift, polar_step
+from ..engine import Block, Factors, Move, QueuedMove, least_shift, polar_step
 from ._multilinear import Multilinear, Part, Tied
 
 _ALONE = Team()
@@ -117,20 +117,24 @@ class Fibres(Block):
         if self._compiled():
             gradient, figures = torch.ops.torch_polar._diagonals.default(self.fibres, point, False)
             return figures.numpy()[:, 0], gradient
+        value, gradient = self._evaluate_on_device(point)
+        return to_host(value), gradient
+
+    def _evaluate_on_device(self, point: Tensor) -> tuple[Tensor, Tensor]:
         diagonals = self.diagonals(point)
         gradient = ((2 * diagonals.conj()).unsqueeze(2) @ self._arranged(point))[:, :, 0].mT
-        return to_host(self.team.sum(energy(diagonals))), self.team.sum(gradient)
+        return self.team.sum(energy(diagonals)), self.team.sum(gradient)
 
-    def climb(self, point: Tensor) -> Move:
+    def climb(self, point: Tensor) -> Move | QueuedMove:
         """h is convex, so the unshifted step climbs."""
         if self._compiled():
             return Move.compiled(
                 *torch.ops.torch_polar._diagonals.default(self.fibres, point, True)
             )
-        value, gradient = self.evaluate(point)
+        value, gradient = self._evaluate_on_device(point)
         target = polar_step(point, gradient, least_shift(point))
-        after = to_host(self.team.sum(energy(self.diagonals(target))))
-        return Move(target, value, after, measure(point, gradient, target)[:3])
+        after = self.team.sum(energy(self.diagonals(target)))
+        return QueuedMove.of(point, gradient, target, value, after)
 
 
 class Rotation(Tied):
@@ -148,5 +152,5 @@ class Rotation(Tied):
         turn = (turn - turn.mH) / 2
         floor = own.amax(2, keepdim=True) * (16 * torch.finfo(own.dtype).eps)
         curvature = (2 * (own + own.mT - 2 * inner)).maximum(floor).square() + 4 * squares(turn)
-        damping = torch.as_tensor(shift[:, None, None], dtype=own.dtype, device=own.device)
+        damping = to_device(shift[:, None, None], own)
         return polar_step(point, point @ (turn / (curvature.sqrt() + damping)), 1.0)

@@ -2,19 +2,31 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...linalg import doubled, energy, measure, on_kernel, outer_square, real_dot, to_host, unfold
+from ...linalg import (
+    doubled,
+    energy,
+    measure,
+    on_kernel,
+    outer_square,
+    real_dot,
+    to_device,
+    to_host,
+    unfold,
+)
 from ...linalg import factor as polar_factor
-from ..engine import Block, Move, least_shift, polar_step
+from ..engine import Block, Move, QueuedMove, least_shift, polar_step
 
 # A squared error below this many eps of the energy is lost in the rounding of V Vᴴ U.
 _DELICATE = 1e5
 # While V has at most this many entries it stays in the cache, and the kernel takes the whole move.
 _COMPILED = 1 << 18
+_QUEUED_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -35,8 +47,10 @@ class Subspace(Block):
         value, image = block._image(point)
         return value, (2 * block._pull(image)).to(point.dtype)
 
-    def climb(self, point: Tensor) -> Move:
+    def climb(self, point: Tensor) -> Move | QueuedMove:
         """Polar steps with momentum while they pay, since V cost far more than a step does."""
+        if not point.is_cpu:
+            return self._unfolded(len(point))._climb_without_waiting(point)
         if on_kernel(point) and not self.squared and math.prod(self.tensor.shape[1:]) <= _COMPILED:
             climb = torch.ops.torch_polar._climb_subspace.default
             return Move.compiled(*climb(self.tensor, self.axis, point, self.energy.tolist()))
@@ -63,10 +77,38 @@ class Subspace(Block):
             target, value = block._with_momentum(start, first, gradient / 2, shift)
         elif size > rank:
             for _ in range(2):
-                # This spans what the gradient spans, without squaring V's condition number.
-                target = polar_step(target, block._pull(polar_factor(image)), np.sqrt(shift / 100))
+                target = polar_step(target, *block._stable_pull(image, shift))
                 value, image = block._image(target)
         return Move(target.to(point.dtype), first, value, measure(start, gradient, target)[:3])
+
+    def _climb_without_waiting(self, point: Tensor) -> QueuedMove:
+        """A fixed number of steps, in the form of V that is safe at any error."""
+        block, (size, rank) = replace(self, tensor=doubled(self.tensor)), point.shape[1:]
+        start = target = doubled(point)
+        first, image = block._image_on_device(start)
+        value, gradient = first, 2 * block._pull(image)
+        whole, eps = to_device(self.energy, first), torch.finfo(point.dtype).eps
+        visible = (whole * (1 - 16 * eps) - first).clamp_min(0)
+        shift = visible.minimum(first) / (100 * size) + least_shift(point)
+        resolves = whole - first >= _DELICATE * torch.finfo(first.dtype).eps * whole
+        previous = pull = gradient / 2
+        for step in range(_QUEUED_STEPS if size > rank else 0):
+            trial = polar_step(target, torch.lerp(previous, pull, 1 + step / (step + 1.5)), shift)
+            reached, seen = block._image_on_device(trial)
+            better = (reached >= value) & (resolves | self.squared)
+            value, better = torch.where(better, reached, value), better.view(-1, 1, 1)
+            target, image = torch.where(better, trial, target), torch.where(better, seen, image)
+            previous, pull = pull, block._pull(image)
+        if size > rank:
+            pull, shift = (pull, shift) if self.squared else block._stable_pull(image, shift)
+            target = polar_step(target, pull, shift)
+            value = block._image_on_device(target)[0]
+        move = QueuedMove.of(start, gradient, target, first, value)
+        return move._replace(target=target.to(point.dtype))
+
+    def _stable_pull(self, image: Tensor, shift: Any) -> tuple[Tensor, Any]:
+        """Spans what the gradient spans, without squaring V's condition number. And its shift."""
+        return self._pull(polar_factor(image)), (shift / 100) ** 0.5
 
     def _with_momentum(
         self, point: Tensor, first: np.ndarray, pull: Tensor, shift: np.ndarray
@@ -99,10 +141,14 @@ class Subspace(Block):
         return bool((self.energy - value >= least).all())
 
     def _image(self, point: Tensor) -> tuple[np.ndarray, Tensor]:
+        value, image = self._image_on_device(point)
+        return to_host(value), image
+
+    def _image_on_device(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """h(U), and UᴴV, or V Vᴴ U if ``squared``."""
         u = point.to(self.tensor.dtype)
         image = self.tensor @ u if self.squared else u.mH @ self.tensor
-        return to_host(real_dot(u, image) if self.squared else energy(image)), image
+        return real_dot(u, image) if self.squared else energy(image), image
 
     def _pull(self, image: Tensor) -> Tensor:
         """V Vᴴ U."""

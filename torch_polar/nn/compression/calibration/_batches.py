@@ -7,7 +7,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
+
+from ...._compat import tree_leaves, tree_map_only
 
 _MASKS = {"source": "attention_mask", "target": "decoder_attention_mask"}
 _HOLD_OUT_EVERY = 8

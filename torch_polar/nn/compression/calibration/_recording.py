@@ -9,10 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.overrides import BaseTorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 from torch.utils.flop_counter import flop_registry
 
+from ...._compat import TorchDispatchMode, is_mutating, tree_leaves
 from ....linalg import all_finite
 from ._batches import Batch, side_of
 from ._tape import Step, Tape, Value, exchange, flatten
@@ -74,7 +73,7 @@ class _Recorder(TorchDispatchMode):
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         target = kwargs.get("out", args[0] if args else None)
-        if op._schema.is_mutable and address_of(target) in self._protected:
+        if is_mutating(op) and address_of(target) in self._protected:
             raise SharedWeightWritten
         result = op(*args, **kwargs)
         self.tape.multiply_adds += _multiply_adds(op, args, kwargs, result)
