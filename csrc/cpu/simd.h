@@ -12,7 +12,11 @@
 #include <immintrin.h>
 #endif
 
+#ifdef __OPTIMIZE__
 #define TP_INLINE inline __attribute__((always_inline))
+#else
+#define TP_INLINE inline  // or the sanitizers' build takes minutes
+#endif
 #define TP_UNROLL _Pragma("GCC unroll 16")
 
 namespace torch_polar::cpu::TP_TARGET {

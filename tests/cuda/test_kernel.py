@@ -2,9 +2,9 @@
 
 import pytest
 import torch
-from matrices import DTYPES, assert_contract, double, families, orthonormal, with_spectrum
+from matrices import DTYPES, assert_contract, double, families, with_spectrum
 
-from torch_polar.linalg import _cuda
+from torch_polar.linalg import _cuda, _portable
 from torch_polar.optim import _rule
 
 every_dtype = pytest.mark.parametrize("dtype", DTYPES, ids=str)
@@ -120,7 +120,7 @@ def test_derivative_matches_autograd_through_an_svd(kernel, shape, dtype):
 @pytest.mark.parametrize("shape", [(2, 2, 5, 3), (2, 1, 7, 40)], ids=str)
 @pytest.mark.parametrize("direction", range(4), ids=["gradient", "momentum", "adam", "matrix"])
 def test_step_matches_plain_pytorch(kernel, shape, dtype, direction):
-    point = orthonormal(*shape, dtype=dtype)
+    point = _portable.polar_factor(torch.randn(shape, dtype=dtype))
     grad, average = torch.randn(2, *shape, dtype=dtype)
     square = (
         torch.rand(shape[:2], dtype=dtype.to_real()) if direction == 3 else torch.rand_like(grad)
