@@ -21,8 +21,8 @@ test: $(VENV)/.test $(VENV)/.formats
 # The tests, with each dependency and extra that users install at its lowest declared version.
 lowest:
 	mkdir -p build
-	sed -n '/^dependencies/,/^test =/p' pyproject.toml | grep -oE '[A-Za-z0-9_-]+>=[0-9.]+' \
-	  | sed 's/>=/==/' > build/lowest.txt
+	sed -n '/optional-dependencies/,/^test =/p' pyproject.toml | cat requirements.txt - \
+	  | grep -oE '[A-Za-z0-9_-]+>=[0-9.]+' | sed 's/>=/==/' > build/lowest.txt
 	PIP_CONSTRAINT=$(CURDIR)/build/lowest.txt $(MAKE) test VENV=.venv-lowest TORCH=torch
 
 # A Linux wheel for this machine's C library and later ones. cibuildwheel makes those for release.
@@ -62,7 +62,7 @@ $(VENV)/.torch:
 	$(BIN)/python -m pip install --quiet "$(TORCH)" "setuptools>=77" packaging
 	touch $@
 
-$(VENV)/.kernel: $(VENV)/.torch pyproject.toml setup.py $(CSRC)
+$(VENV)/.kernel: $(VENV)/.torch pyproject.toml requirements.txt setup.py $(CSRC)
 	$(INSTALL) --editable .
 	touch $@
 

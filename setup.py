@@ -62,6 +62,12 @@ def extensions() -> list[Extension]:
     ]
 
 
+def requirements() -> list[str]:
+    """constriction has no free-threaded build, and no marker can say so. Only packing needs it."""
+    lines = Path("requirements.txt").read_text().splitlines()
+    return [x for x in lines if not x.startswith("#" if ABI3 else ("#", "constriction"))]
+
+
 class BuildKernels(build_ext):
     """Builds plain shared libraries: they use no Python API, so one serves every Python 3."""
 
@@ -131,6 +137,7 @@ class BuildKernels(build_ext):
 
 
 setup(
+    install_requires=requirements(),
     ext_modules=extensions(),
     cmdclass={"build_ext": BuildKernels},
     options={"bdist_wheel": {"py_limited_api": "cp310"}} if ABI3 else {},

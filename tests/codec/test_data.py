@@ -1,5 +1,7 @@
 """What kinds of data go in, and that each comes back whole in few bytes."""
 
+import subprocess
+import sys
 import tracemalloc
 
 import h5py
@@ -222,3 +224,13 @@ def test_a_file_appears_whole_or_not_at_all(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         encode_file(x, path, max_error=0.1, tile=10, overwrite=True, progress=interrupt)
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("x.tpz", "old")]
+
+
+def test_without_the_entropy_coder_only_packing_fails():
+    code = (
+        "import sys; sys.modules['constriction'] = None\n"
+        "import numpy, torch_polar.cli, torch_polar.io as io\n"
+        "io.encode(numpy.eye(9), max_error=0.1)"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "ValueError: packed tensors need constriction" in done.stderr

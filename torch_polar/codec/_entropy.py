@@ -4,11 +4,11 @@ A magnitude is split into a token, which is entropy-coded, and low bits, which a
 come in groups of like size, and each group brings a coarse histogram of its tokens.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from constriction import stream
 
 from ._errors import require
 
@@ -17,8 +17,22 @@ _LIMB = 16
 _TOKENS = 240  # enough for magnitudes below 2**61
 _LOW_BITS = np.maximum(np.arange(_TOKENS) // 4 - 1, 0)
 _LEADING = np.arange(_TOKENS) - 4 * _LOW_BITS
-_UNIFORM = stream.model.Uniform()
-_BIT, _BYTE = stream.model.Uniform(2), stream.model.Uniform(256)
+
+
+def _stream() -> Any:
+    try:
+        from constriction import stream
+    except ImportError:
+        raise ValueError(
+            "packed tensors need constriction; run pip install constriction, on a Python that is "
+            "not free-threaded"
+        ) from None
+    return stream
+
+
+@functools.cache
+def _uniform(*size: int) -> Any:
+    return _stream().model.Uniform(*size)
 
 
 def _table(weights: Sequence[int]) -> Any:
@@ -26,10 +40,12 @@ def _table(weights: Sequence[int]) -> Any:
     free, total = _TOTAL - len(weights), sum(weights)
     counts = [free * weight // total for weight in weights]
     counts[weights.index(max(weights))] += free - sum(counts)
-    return stream.model.Categorical(np.array(counts, np.float64), perfect=False)
+    return _stream().model.Categorical(np.array(counts, np.float64), perfect=False)
 
 
-_SMALL = _table([_TOTAL // (token + 2) ** 2 for token in range(_TOKENS)])
+@functools.cache
+def _small() -> Any:
+    return _table([_TOTAL // (token + 2) ** 2 for token in range(_TOKENS)])
 
 
 def _tokens(magnitudes: np.ndarray) -> np.ndarray:
@@ -63,13 +79,13 @@ class Writer:
         values = np.asarray(values, np.int64).ravel()
         magnitudes = np.abs(values)
         tokens = _tokens(magnitudes)
-        self._parts.append((tokens, _SMALL))
+        self._parts.append((tokens, _small()))
         self._bits(magnitudes, _LOW_BITS[tokens])
         self._signs(values)
 
     def raw(self, data: bytes) -> None:
         """Bytes as they are."""
-        self._parts.append((np.frombuffer(data, np.uint8).astype(np.int32), _BYTE))
+        self._parts.append((np.frombuffer(data, np.uint8).astype(np.int32), _uniform(256)))
 
     def real(self, value: float) -> None:
         """A float64."""
@@ -106,18 +122,18 @@ class Writer:
             values, widths = values[some], widths[some]
             sizes = 1 << np.minimum(widths, _LIMB)
             limbs = values & (sizes - 1)
-            self._parts.append((limbs.astype(np.int32), _UNIFORM, sizes.astype(np.int32)))
+            self._parts.append((limbs.astype(np.int32), _uniform(), sizes.astype(np.int32)))
             values, widths = values >> _LIMB, widths - _LIMB
 
     def _signs(self, values: np.ndarray) -> None:
         negative = (values < 0).compress(values != 0)
         whole = len(negative) // 8 * 8
         self.raw(np.packbits(negative[:whole]).tobytes())
-        self._parts.append((negative[whole:].astype(np.int32), _BIT))
+        self._parts.append((negative[whole:].astype(np.int32), _uniform(2)))
 
     def finish(self) -> bytes:
         """The stream."""
-        coder = stream.stack.AnsCoder()
+        coder = _stream().stack.AnsCoder()
         for part in reversed(self._parts):
             coder.encode_reverse(*part)
         return coder.get_compressed().astype("<u4").tobytes()
@@ -128,17 +144,17 @@ class Reader:
 
     def __init__(self, data: bytes) -> None:
         require(len(data) % 4 == 0 and data[-4:] != bytes(4), "a tile is no ANS stream")
-        self._coder = stream.stack.AnsCoder(np.frombuffer(data, "<u4").astype(np.uint32))
+        self._coder = _stream().stack.AnsCoder(np.frombuffer(data, "<u4").astype(np.uint32))
 
     def numbers(self, count: int) -> np.ndarray:
         """``count`` signed integers."""
-        return self._signed(self._magnitudes(self._coder.decode(_SMALL, count), 0))
+        return self._signed(self._magnitudes(self._coder.decode(_small(), count), 0))
 
     def number(self, low: int, high: int, name: str) -> int:
         """One integer, which must lie between ``low`` and ``high`` inclusive."""
-        token = self._coder.decode(_SMALL)
+        token = self._coder.decode(_small())
         if token < 8:  # as `numbers` would, but ten times sooner
-            value = -token if token and self._coder.decode(_BIT) else token
+            value = -token if token and self._coder.decode(_uniform(2)) else token
         else:
             value = int(self._signed(self._magnitudes(np.array([token]), 0))[0])
         require(low <= value <= high, f"{name} is out of range")
@@ -146,7 +162,7 @@ class Reader:
 
     def raw(self, count: int) -> bytes:
         """``count`` bytes."""
-        return self._coder.decode(_BYTE, count).astype(np.uint8).tobytes()
+        return self._coder.decode(_uniform(256), count).astype(np.uint8).tobytes()
 
     def real(self) -> float:
         """A positive float64 of moderate size."""
@@ -196,14 +212,14 @@ class Reader:
         for place in range(0, int(widths.max(initial=0)), _LIMB):
             some = slice(None) if place < shift else np.flatnonzero(widths > place)
             sizes = (1 << np.minimum(widths[some] - place, _LIMB)).astype(np.int32)
-            values[some] |= self._coder.decode(_UNIFORM, sizes).astype(np.int64) << place
+            values[some] |= self._coder.decode(_uniform(), sizes).astype(np.int64) << place
         return values
 
     def _signed(self, magnitudes: np.ndarray) -> np.ndarray:
         some = (magnitudes != 0).nonzero()[0]
         whole, rest = divmod(len(some), 8)
-        negative = np.unpackbits(self._coder.decode(_BYTE, whole).astype(np.uint8))
-        last = self._coder.decode(_BIT, rest).astype(np.uint8)
+        negative = np.unpackbits(self._coder.decode(_uniform(256), whole).astype(np.uint8))
+        last = self._coder.decode(_uniform(2), rest).astype(np.uint8)
         some = some.compress(np.concatenate([negative, last]).view(bool))
         magnitudes[some] = -magnitudes.take(some)
         return magnitudes
