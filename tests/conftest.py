@@ -17,6 +17,11 @@ def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="device for the tests that take one")
 
 
+def pytest_make_parametrize_id(val):
+    """Bytes may hold a time, as gzip's do, and the workers must agree on every test's name."""
+    return "bytes" if isinstance(val, bytes) else None
+
+
 @pytest.fixture(scope="session")
 def device(request):
     return torch.device(request.config.getoption("--device"))
