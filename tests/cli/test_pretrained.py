@@ -74,6 +74,7 @@ def test_encoders_and_encoder_decoders_report_their_output_error(run, family):
 
 
 def test_a_vision_model_is_calibrated_on_a_folder_of_images(run, capsys):
+    pytest.importorskip("transformers", minversion="5.18")  # earlier ones may need torchvision
     save_photos()
     build("vit").save_pretrained("dense")
     capsys.readouterr()

@@ -58,9 +58,8 @@ def test_only_scipys_broken_files_are_refused():
         "bad_miutf8_array_name",
         "corrupted_zlib_checksum",
         "corrupted_zlib_data",
-        "debigged_m4",
         "malformed1",
-    }
+    } | {path.stem for path in SCIPY_FILES.glob("debigged_m4.mat")}  # in later releases
 
 
 def toolbox_object(name, **fields):
