@@ -37,3 +37,9 @@ def test_tensorlys_backend_is_left_as_it_was():
     thread.start()
     thread.join()
     assert seen == ["numpy", "pytorch"]
+
+
+def test_a_middle_mode_before_a_narrow_one():
+    x, matrices = torch.randn(1, 150, 300, 3).double(), torch.randn(2, 9, 300).double()
+    expected = torch.einsum("brj,ijk->birk", matrices, x[0])
+    torch.testing.assert_close(mode_product(x, matrices, 2), expected)

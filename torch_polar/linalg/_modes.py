@@ -17,6 +17,8 @@ from ._precision import doubled
 
 # Up to this many multiply-adds, one call of the kernel is quicker than torch's several.
 _SMALL = 1 << 21
+# BLAS is slow on products of fewer columns than this.
+_NARROW = 16
 
 
 def memory_order(tensor: Tensor) -> list[int]:
@@ -55,8 +57,7 @@ def mode_product(tensor: Tensor, matrix: Tensor, axis: int) -> Tensor:
         matrix = matrix.repeat_interleave(count // batch, 0)
     if count == 1 and before > 1 and after > 1:
         # tensorly would copy the tensor to unfold a middle mode.
-        result = torch.bmm(matrix.expand(before, -1, -1), blocks[0])
-        result = result.view(before, batch, -1).transpose(0, 1)
+        result = _middle_product(matrix[0], blocks[0]).view(before, batch, -1).transpose(0, 1)
     elif shape[0] > 1:
         result = matrix @ blocks.transpose(1, 2).flatten(2)
         order.insert(1, order.pop(order.index(axis)))
@@ -67,6 +68,15 @@ def mode_product(tensor: Tensor, matrix: Tensor, axis: int) -> Tensor:
             else:  # with the roles swapped, BLAS streams the tensor at twice the speed
                 result = mode_dot(matrix[0].mT, blocks.view(before, size), 0)
     return unpermute(result.reshape([shape[other] for other in order]), order)
+
+
+def _middle_product(matrix: Tensor, blocks: Tensor) -> Tensor:
+    """The matrix times each block. Narrow blocks, as of colours or taps, are turned and joined."""
+    _, size, width = blocks.shape
+    if not width < _NARROW <= len(matrix):
+        return torch.bmm(matrix.expand(len(blocks), -1, -1), blocks)
+    pieces = blocks.split(max(1, (1 << 17) // (size * width)))
+    return torch.cat([(piece.mT.contiguous() @ matrix.mT).mT for piece in pieces]).contiguous()
 
 
 def is_small(tensor: Tensor, width: int) -> bool:
