@@ -58,7 +58,7 @@ def test_a_step_never_waits_and_equals_that_of_the_cpu(as_if_on_cuda, direction,
         train(gpu, range(4))
     assert waits.found == []
     assert_close(gpu.factors, cpu.factors)
-    assert [int(state["step"]) for state in gpu.state.values()] == [3, 4, 4]
+    assert repr([state["step"] for state in gpu.state_dict()["state"].values()]) == "[3, 4, 4]"
     gpu.load_state_dict(gpu.state_dict())
     assert_close(gpu.state_dict()["state"], cpu.state_dict()["state"], rtol=0.02, atol=1e-4)
 

@@ -31,6 +31,11 @@ def is_device_count(step: object) -> bool:
     return isinstance(step, Tensor) and step.dtype is torch.int64
 
 
+def as_saved(state: State) -> State:
+    """With a count that is an int, whichever device the state is on."""
+    return state | {"step": int(state["step"])} if is_device_count(state.get("step")) else state
+
+
 def fresh(param: Tensor, moments: tuple[str, ...]) -> State:
     """The state before the first step. ``moments`` are those of a Stiefel parameter."""
     if not is_stiefel(param):
