@@ -267,7 +267,7 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """torch's state dict with a format ``version``, and the ``factors`` of ``from_shapes``."""
-        saved = super().state_dict() | {"version": _state.VERSION}
+        saved: dict[str, Any] = super().state_dict() | {"version": _state.VERSION}
         saved["state"] = {key: _state.as_saved(state) for key, state in saved["state"].items()}
         if self._owned:
             saved["factors"] = [factor.detach() for factor in self._owned]
