@@ -1,13 +1,18 @@
-"""What the benchmarks share: options, interleaved timing and Markdown tables."""
+"""What the benchmarks share: options, interleaved timing, and printing and storing tables."""
 
 import argparse
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 
+import records
 import torch
 
 import torch_polar as tp
+
+# The flags of this process's run, which `options` reads and `table` obeys.
+_flags = argparse.Namespace(output=None)
 
 
 def options(
@@ -17,7 +22,11 @@ def options(
     parser = argparse.ArgumentParser(description=description, parents=more)
     parser.add_argument("--device", type=torch.device, default=torch.device("cpu"))
     parser.add_argument("--only", nargs="+", choices=sections, default=sections, dest="sections")
+    parser.add_argument(
+        "--output", type=Path, help="a folder to store the tables in, for report.py"
+    )
     args = parser.parse_args()
+    vars(_flags).update(vars(args))
     info = tp.kernel_info()
     print(f"torch {torch.__version__}, {args.device}, {info['cpu']}, {info['threads']} threads")
     return args
@@ -53,7 +62,18 @@ def race(
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print a Markdown table, each row as soon as it is measured."""
+    """Print a Markdown table, each row as soon as it is measured. With ``--output``, store it too.
+
+    It is stored under its script and its title up to any colon, in place of an earlier run's.
+    """
     print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    cells = []
     for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
+        cells.append([str(cell) for cell in row])
+        print(f"| {' | '.join(cells[-1])} |", flush=True)
+    if _flags.output:
+        info = tp.kernel_info()
+        machine = f"{records.processor()} ({info['cpu']}), {info['threads']} threads"
+        if _flags.device.type == "cuda":
+            machine = torch.cuda.get_device_name(_flags.device)
+        records.store(_flags.output, title, header, cells, machine)
