@@ -9,7 +9,7 @@ import pytest
 import torch_polar as tp
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def code_of(page):
@@ -30,12 +30,13 @@ def test_links_exist():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
-def test_the_reference_lists_every_public_name():
-    reference = (ROOT / "docs/api.md").read_text()
+def test_the_reference_lists_every_public_name_and_each_has_a_docstring():
+    text = "".join(page.read_text() for page in (ROOT / "docs/reference").glob("*.md"))
+    listed = {path.rpartition(".")[2] for path in re.findall(r"^::: (\S+)", text, re.MULTILINE)}
     for module in (tp, tp.nn, tp.io):
-        for name in module.__all__:
-            assert getattr(module, name) is not None
-            assert re.search(rf"`(\w+\.)*{name}\b", reference), name
+        for name in set(module.__all__) - {"io", "nn"}:
+            assert name in listed
+            assert getattr(module, name).__doc__, name
 
 
 def test_no_layer_leaks_a_name():
