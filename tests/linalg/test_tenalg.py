@@ -14,7 +14,7 @@ from tensorly.tenalg import core_tenalg
 from tensors import low_rank, multiply
 
 import torch_polar as tp
-from torch_polar.linalg import gram, mode_product, project
+from torch_polar.linalg import gram, kernel_mode_dot, mode_product, project
 
 close = torch.testing.assert_close
 
@@ -137,3 +137,14 @@ def test_arrays_that_torch_cannot_view_go_to_tensorly():
     with tenalg.backend_context(tp.tenalg_backend()):
         for y in (x[::-1], frozen, x.astype(">f8"), (9 * x).astype(int), x.astype("f4")):
             np.testing.assert_allclose(tenalg.mode_dot(y, matrix, 1), matrix @ y)
+
+
+def test_the_kernel_takes_any_width_or_says_that_it_cannot():
+    x, matrix = torch.randn(2, 90, 5, 5), torch.randn(80, 90, requires_grad=True)
+    found = kernel_mode_dot(x, matrix, -3)
+    torch.testing.assert_close(found, torch.einsum("ri,bihw->brhw", matrix, x), atol=1e-4, rtol=0)
+    assert not found.requires_grad
+    for refused in ((x.half(), matrix.half()), (x[:0], matrix), (x, matrix.mT)):
+        assert kernel_mode_dot(*refused, 1) is None
+    with torch.autocast("cpu"):
+        assert kernel_mode_dot(x, matrix, 1) is None

@@ -25,7 +25,7 @@ from ._portable import inner
 from ._precision import at_least_single, doubled, plain_arithmetic
 from ._sparse import Rows, grouped, observed, walk
 from ._tangent import measure, measure_on_device, tangent
-from ._tenalg import tenalg_backend
+from ._tenalg import kernel_mode_dot, tenalg_backend
 from ._transfers import Reading, to_device, to_host
 
 __all__ = [
@@ -48,6 +48,7 @@ __all__ = [
     "inner",
     "is_small",
     "kernel_info",
+    "kernel_mode_dot",
     "khatri_rao",
     "measure",
     "measure_on_device",

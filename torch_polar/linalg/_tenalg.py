@@ -31,6 +31,22 @@ def _by_kernel(tensor: Tensor, matrix: Tensor, mode: int, adjoint: bool = False)
     return torch.ops.torch_polar._mode_dot.default(tensor, matrix, mode, adjoint)
 
 
+def kernel_mode_dot(tensor: Tensor, matrix: Tensor, mode: int) -> Tensor | None:
+    """The kernel's product with a matrix of any width, or None if the kernel cannot take it.
+
+    The result has the memory order of ``tensor``. It is not differentiable.
+    """
+    if is_tracing() or torch.is_autocast_enabled("cpu"):
+        return None
+    plain = all(is_plain(x) and x.layout == torch.strided and x.numel() for x in (tensor, matrix))
+    if not (plain and matrix.dtype == tensor.dtype in DTYPES and matrix.is_cpu):
+        return None
+    if not on_kernel(tensor) or matrix.dim() != 2 or matrix.shape[1] != tensor.shape[mode]:
+        return None
+    with torch.no_grad():
+        return _by_kernel(tensor, matrix, mode % tensor.dim())
+
+
 class _ModeProduct(torch.autograd.Function):
     """Reverse mode, to any order. Every other transform takes tensorly's own functions."""
 
