@@ -62,12 +62,17 @@ gpu-check: $(VENV)/.test $(VENV)/.formats $(VENV)/.bench
 	$(BIN)/pytest --quiet --device cuda
 	$(MAKE) bench BENCH_FLAGS="--device cuda"
 
+# The scripts that need no data of yours. docs/benchmarks.md says how to run the others.
+BENCHMARKS ?= polar optimizer solvers modes tucker gaps codec compression
+BENCH_FLAGS ?= --output benchmarks/results
+
 # Peers that run on NumPy get its best BLAS kernels, whatever the environment has pinned.
 bench: $(VENV)/.bench $(VENV)/.formats
-	for name in polar optimizer solvers modes tucker gaps codec compression pretrained; do \
+	for name in $(BENCHMARKS); do \
 	  env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE PYTHONPATH=examples \
 	    $(BIN)/python benchmarks/$$name.py $(BENCH_FLAGS) || exit 1; \
 	done
+	$(BIN)/python benchmarks/report.py
 
 clean:
 	rm -rf build dist site $(VENV) .venv-lowest .venv-newest *.egg-info torch_polar/*.so torch_polar/*_failure.txt

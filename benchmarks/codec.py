@@ -293,10 +293,10 @@ def main() -> None:
     if "size" in sections:
         names = ["SPERR", "SPERR at its best", "SZ3", "SZ3 at its best", "zfp"]
         header = ["Data", "Error", "Our ratio", *(f"Smaller than {name}" for name in names)]
-        table("Ratio of bytes at equal relative error", header, size_rows())
+        table("Size at equal relative error", header, size_rows())
     if "bound" in sections:
         header = ["Data", "Bound", "Ours", "SPERR", "SZ3", "zfp", "Gain over SPERR", "Over SZ3"]
-        table("Ratio of bytes at an equal bound on every entry", header, bound_rows())
+        table("Size at an equal bound on every entry", header, bound_rows())
     if "speed" in sections:
         calls = [
             f"{name} {call}"
@@ -304,7 +304,9 @@ def main() -> None:
             for call in ("encode", "decode")
         ]
         with threadpool_limits(1):  # as the peers run
-            table("MB of float32 per second", ["Data", "Shape", "Error", *calls], speed_rows())
+            table(
+                "Speed: MB of float32 per second", ["Data", "Shape", "Error", *calls], speed_rows()
+            )
     if "scale" in sections:
         header = ["Data", "Error", "Ratio", "Encode", "Decode", "Decode a corner"]
         table("Ten times the size", [*header, "Memory to encode", "To decode"], scale_rows())

@@ -190,7 +190,7 @@ def problem(
 
 
 def pca(device: torch.device) -> Problem:
-    """16 components of 256 with variances 1/k, to 99% of the best explained variance."""
+    """Stochastic PCA: 16 components of 256 with variances 1/k, to 99% of the best variance."""
     basis = tp.polar_factor(torch.randn(256, 256, device=device))
     data = torch.randn(8192, 256, device=device) * torch.arange(1, 257, device=device) ** -0.5
     data = data @ basis
@@ -203,7 +203,7 @@ def pca(device: torch.device) -> Problem:
 
 
 def procrustes(device: torch.device) -> Problem:
-    """A complex 64×32 U with AU = B, to a relative residual of 1%."""
+    """Procrustes: a complex 64×32 U with AU = B, to a relative residual of 1%."""
     data = torch.randn(4096, 64, dtype=torch.complex64, device=device)
     wanted = data @ tp.polar_factor(torch.randn(64, 32, dtype=data.dtype, device=device))
 
@@ -215,7 +215,7 @@ def procrustes(device: torch.device) -> Problem:
 
 
 def network(device: torch.device) -> Problem:
-    """Orthogonal layers 784→128→128→10 on the 5,000 digits, to a cross-entropy of 0.1."""
+    """Digits: orthogonal layers 784→128→128→10 on 5,000 of MNIST, to a cross-entropy of 0.1."""
     images, labels = (torch.cat(parts).to(device) for parts in zip(*load_digits(), strict=True))
     data = images.flatten(1) - images.flatten(1).mean(0)
 
@@ -306,13 +306,13 @@ def main() -> None:
         header += ["Against POGO: adam; matrix_adam", "UᴴU − I in eps: adam; matrix_adam; POGO"]
         header += ["State / AdamW's: adam; matrix_adam"]
         # A longer step takes us more terms. Methods with one scale for each matrix train near 1.
-        for lr in (1e-3, 1.0):
-            title = f"step() in ms; lr=0.001 for adam and AdamW, and {lr:g} for the others"
+        for name, lr in (("Short", 1e-3), ("Long", 1.0)):
+            title = f"{name} steps: ms, at lr=0.001 for adam and AdamW, and {lr:g} for the others"
             harness.table(title, header, step_rows(args.device, lr))
     if "muon" in args.sections:
         header = ["Parameters", "muon, lr=0.001", "muon, lr=0.01", "Unconstrained Muon in float32"]
         header += ["Against it", "UᴴU − I in eps"]
-        harness.table("step() in ms", header, muon_rows(args.device))
+        harness.table("Muon steps: ms", header, muon_rows(args.device))
     if "loss" in args.sections:
         for build in (pca, procrustes, network):
             torch.manual_seed(0)

@@ -228,7 +228,7 @@ def main() -> None:
     tuning = tune(task, args.record)
     if "time" in args.sections:
         header = ["Optimizer", "Best lr", "Steps", "ms a step", "Time, s", "Time over muon's"]
-        title = f"Training to a held-out loss of {tuning.target:.3f}"
+        title = f"Training a transformer: to a held-out loss of {tuning.target:.3f}"
         harness.table(title, [*header, "Largest entry of UᴴU − I"], rows(task, tuning))
 
 
