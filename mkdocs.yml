@@ -9,6 +9,10 @@ theme:
 
 nav:
   - Home: index.md
+  - Tutorials:
+      - Train with orthogonal weights: tutorials/training.md
+      - Compress a network: tutorials/compression.md
+      - Decompose an image: tutorials/tucker.md
   - Guides:
       - Training with orthogonal weights: optimizer.md
       - Sharded training: sharded-training.md

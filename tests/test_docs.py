@@ -4,6 +4,7 @@ import pkgutil
 import re
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
 import torch_polar as tp
@@ -16,12 +17,18 @@ def code_of(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if code_of(page)], ids=lambda p: str(p.relative_to(ROOT))
+)
 def test_code_runs(page, tmp_path, monkeypatch):
     if "zarr" in "".join(code_of(page)):
         pytest.importorskip("zarr", minversion="3")  # which needs Python 3.11
     monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
     exec(compile("\n".join(code_of(page)), str(page), "exec"), {"__name__": "__main__"})
+    plt.close("all")
+    for picture in re.findall(r"images/(tutorial_\w+\.png)", page.read_text()):
+        assert (tmp_path / picture).exists()
 
 
 def test_links_exist():
