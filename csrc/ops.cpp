@@ -53,9 +53,9 @@ void check_alike(const Tensor& x, const Tensor& model) {
                   "the polar kernel takes contiguous CPU tensors of one dtype and size");
 }
 
-Tensor factor(const Tensor& input, bool insist) {
+Tensor factor(const Tensor& input, bool easy_only) {
   const Tensor x = dense(input), u = torch::stable::empty_like(x);
-  kernel().factor(batch_of(x), x.const_data_ptr(), u.mutable_data_ptr(), insist);
+  kernel().factor(batch_of(x), x.const_data_ptr(), u.mutable_data_ptr(), easy_only);
   return u;
 }
 
@@ -160,7 +160,7 @@ const Variant& variant() { return variants[selected]; }
 STABLE_TORCH_LIBRARY_FRAGMENT(torch_polar, m) {
   m.def("_instruction_sets() -> str");
   m.def("_select(int index) -> int");
-  m.def("_factor(Tensor x, bool insist) -> Tensor");
+  m.def("_factor(Tensor x, bool easy_only) -> Tensor");
   m.def("_derivative(Tensor x, Tensor u, Tensor direction) -> Tensor");
   m.def("_rotation(Tensor x) -> Tensor");
   m.def("_measure(Tensor point, Tensor gradient, Tensor target) -> Tensor");

@@ -54,8 +54,8 @@ class Polar {
   }
 
   // x ← its polar factor. x is normalized; it trades storage with `spare`, of the same shape.
-  // Unless told to `insist`, gives up on an ill-conditioned x and returns false.
-  TP_SHARED bool factor(Matrix& x, Matrix& spare, bool insist = true) {
+  // If `easy_only`, gives up on an ill-conditioned x and returns false.
+  TP_SHARED bool factor(Matrix& x, Matrix& spare, bool easy_only = false) {
     Spectrum spectrum = measure(x);
     // The series finds a sharper bound from E², which is at most n^(1/4) times smaller.
     const Real hope = a.n < kSharpenFrom ? c(1) : a.sqrt(a.sqrt(c(a.n)));
@@ -65,7 +65,7 @@ class Polar {
 
     int round = 0;
     for (;; ++round) {
-      const Factored f = factorize(spectrum.mean, insist ? 16 : 0);
+      const Factored f = factorize(spectrum.mean, easy_only ? 0 : 16);
       if (round == 0) {
         a.combine(r, c(1), z, c(0), z, c(0));
       } else {
@@ -74,7 +74,7 @@ class Polar {
       }
       const auto safe = spectrum.mean * f.inverse_norm2 <= safe_condition2();
       if (a.all((f.shift == 0) & safe) || round == kRounds) break;
-      if (!insist) return false;
+      if (easy_only) return false;
       if (!a.all(f.shift == 0)) perturb(x, f.shift > 0 ? a.sqrt(spectrum.mean) : c(0), round);
       a.solve(x, z, false);
       spectrum = measure(x);
@@ -178,9 +178,9 @@ class Polar {
   }
 
   // x ← x (xᴴx)^(-1/2), with as few terms as the spread allows. `e` is working space, and may be
-  // `gram`. Returns false, with x unchanged, if the spread proves to be out of reach.
+  // `gram`. Unless `unchecked`, returns false, with x unchanged, if the spread is out of reach.
   TP_SHARED bool apply_series(Matrix& x, Matrix& spare, Spectrum spectrum, Matrix e,
-                              bool insist = false) {
+                              bool unchecked = false) {
     Scalar spread = a.largest(spectrum.spread);
     a.combine(e, 1 / spectrum.mean, gram, c(0), gram, c(-1));
     if (coefficient(2) * spread * spread <= 4 * eps) {
@@ -190,7 +190,7 @@ class Polar {
       if (a.n >= kSharpenFrom) {
         // A step spreads its error over all directions, and a bound on ‖E‖ then overshoots most.
         spread = a.largest(min(c(spread), a.sqrt(a.deviation(t, c(0)))));
-        if (spread > kSeriesReach && !insist) return false;
+        if (spread > kSeriesReach && !unchecked) return false;
       }
       const Scalar spread2 = spread * spread;
       int k = 2;

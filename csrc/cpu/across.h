@@ -1,11 +1,19 @@
 // C = AB straight on a tensor's memory, with vectors across the fibres: along the rows of B and C.
-// Nothing is packed, so it also suits the smallest operands. Complex numbers stay interleaved.
+// A narrow A needs nothing packed, so it also suits the smallest operands. Complex numbers stay
+// interleaved.
 #pragma once
 
 #include "layout.h"
 #include "modes.h"
 
 namespace torch_polar::cpu::TP_TARGET {
+
+// `count` products with one A, as a mode product has one for each index before its mode. The
+// steps count the entries from one B, or one C, to the next.
+struct ProductBatch {
+  Product first;
+  int64_t count, b_step, c_step;
+};
 
 template <class T, bool kComplex>
 class AcrossFibres {
@@ -22,15 +30,14 @@ class AcrossFibres {
   }
 
   void run(bool threaded) const {
-    const int64_t strips = ceil_div(width, kStrip), bands = ceil_div(p.rows, kBand);
+    const Cuts cuts = cut(threaded ? host::threads() : 1);
     const auto blocks = [&](int64_t begin, int64_t end) {
-      for (; begin < end; ++begin) {
-        const int64_t band = begin % bands, strip = begin / bands % strips;
-        block(begin / bands / strips, share(p.rows, bands, band), share(p.rows, bands, band + 1),
-              strip * kStrip, min(width, (strip + 1) * kStrip));
+      for (Block own = block_at(cuts, begin), next; begin < end; own = next) {
+        next = block_at(cuts, ++begin);
+        multiply(own, next.b, cuts.runs);
       }
     };
-    const int64_t total = all.count * strips * bands;
+    const int64_t total = all.count * cuts.strips * cuts.bands;
     threaded&& total > 1 ? parallel(total, blocks) : blocks(0, total);
   }
 
@@ -39,50 +46,128 @@ class AcrossFibres {
   using Pack = typename S::Pack;
   static constexpr int kWidth = S::kWidth, kParts = kComplex ? 2 : 1;
   // A tile of sums fills the registers. Fewer than kLatency sums would wait for one another.
-  static constexpr int kPacks = 3, kRows = kRegisters / 4, kLatency = 8;
-  // A block of C, which stays in the cache while B passes: its rows, and the real numbers in each.
-  static constexpr int64_t kBand = 32, kStrip = 6144 / sizeof(T);
+  static constexpr int kPacks = 3, kRows = kRegisters / 4, kLatency = 8, kPanel = kPacks * kWidth;
+  static constexpr int kLines = (kPacks * kBytes + 63) / 64;  // of the cache, in a row of a panel
   // Terms summed in registers. It bounds the rounding, and keeps a panel of B in the first cache.
-  static constexpr int64_t kRun = 64;
+  // From kManyRows rows of A on, the panel is copied there, and then may be twice as long.
+  static constexpr int64_t kRun = 64, kManyRows = 48;
+  // The most rows in a block of C. With two runs of B, it stays in the second cache.
+  static constexpr int64_t kBand = 256, kCachedBytes = 320 << 10;
 
   const ProductBatch& all;
   const Product& p;
   const bool adds;
   const int64_t width;
 
+  // Into how many parts the rows of C, its columns and the terms are cut.
+  struct Cuts {
+    int64_t bands, strips, runs;
+  };
+
+  struct Block {
+    const T *a, *b;
+    T* c;
+    int64_t rows, width;
+  };
+
+  // Asks the memory for the next run of rows of B in their own order, and at a steady pace: a
+  // burst would stall the arithmetic. All of these count bytes.
+  struct Prefetcher {
+    uintptr_t at, row_end, length, stride, pace;
+
+    TP_INLINE void advance() {
+      TP_UNROLL for (int line = 0; line < kLines; ++line) { prefetch(at), at += pace; }
+      if (at >= row_end) row_end += stride, at = row_end - length;
+    }
+  };
+
   // The operands of one tile, from its first term on. Steps count real numbers.
   struct Tile {
-    const T *a, *b, *ahead;
+    const T *a, *b;
     T* c;
-    int64_t terms, tail;  // the numbers in the last pack
+    int64_t b_step, terms, tail;  // the numbers in the last pack
     bool add;
+    Prefetcher& ahead;
   };
 
   static int64_t share(int64_t size, int64_t parts, int64_t part) { return size * part / parts; }
 
-  void block(int64_t item, int64_t top, int64_t bottom, int64_t left, int64_t right) const {
-    const int64_t b_step = p.b.row_step * kParts, tiles = ceil_div(bottom - top, kRows);
-    const T* b = static_cast<const T*>(p.b.data) + item * all.b_step * kParts;
-    T* c = static_cast<T*>(p.c) + item * all.c_step * kParts;
-    for (int64_t k = 0; k < p.terms; k += kRun) {
-      const int64_t terms = min(kRun, p.terms - k);
-      // What to ask the memory for. Rows that are pages apart may all fall on one set of the
-      // cache, so there it is only a little of each. Otherwise it is the next run of rows.
-      const int64_t ahead = b_step * sizeof(T) > 4096 ? 576 / int64_t(sizeof(T))
-                            : k + kRun < p.terms      ? kRun * b_step
-                                                      : all.b_step * kParts - k * b_step;
-      for (int64_t j = left; j < right; j += kPacks * kWidth) {
-        const int64_t span = min<int64_t>(kPacks * kWidth, right - j);
-        const int64_t packs = ceil_div(span, kWidth);
-        for (int64_t t = 0, i = top; t < tiles; ++t) {
-          const int64_t rows = (bottom - i + tiles - t - 1) / (tiles - t);
-          const T* from = b + k * b_step + j;
-          tile_of(
-              rows, packs,
-              {static_cast<const T*>(p.a.data) + (i * p.a.row_step + k * p.a.column_step) * kParts,
-               from, reinterpret_cast<const T*>(uintptr_t(from) + ahead * sizeof(T)),
-               c + i * p.c_step * kParts + j, terms, span - (packs - 1) * kWidth, adds || k > 0});
-          i += rows;
+  Cuts cut(int threads) const {
+    if (threads == 1 && p.rows <= kBand && p.terms <= kRun && width <= 4 * kPanel) return {1, 1, 1};
+    Cuts cuts{ceil_div(p.rows, kBand), 1, ceil_div(p.terms, p.rows < kManyRows ? kRun : 2 * kRun)};
+    const int64_t held = p.rows / cuts.bands + 2 * p.terms / cuts.runs;
+    const int64_t panels = ceil_div(width, kPanel), tiles = ceil_div(p.rows, kRows);
+    cuts.strips = ceil_div(panels, max<int64_t>(1, kCachedBytes / (held * kPacks * kBytes)));
+    // Few blocks must come out even among the threads.
+    for (int64_t blocks; (blocks = all.count * cuts.strips * cuts.bands) < 8 * threads;) {
+      if (blocks % threads == 0) break;
+      if (panels >= 4 * (cuts.strips + 1)) {
+        ++cuts.strips;
+      } else if (tiles > cuts.bands) {
+        ++cuts.bands;
+      } else {
+        break;
+      }
+    }
+    return cuts;
+  }
+
+  Block block_at(Cuts cuts, int64_t index) const {
+    int64_t top = 0, bottom = p.rows, left = 0, right = width;
+    if (cuts.bands > 1) {
+      const int64_t band = index % cuts.bands, tiles = ceil_div(p.rows, kRows);
+      top = share(tiles, cuts.bands, band) * kRows;
+      bottom = min(bottom, share(tiles, cuts.bands, band + 1) * kRows), index /= cuts.bands;
+    }
+    if (cuts.strips > 1) {
+      const int64_t strip = index % cuts.strips, panels = ceil_div(width, kPanel);
+      left = share(panels, cuts.strips, strip) * kPanel;
+      right = min(right, share(panels, cuts.strips, strip + 1) * kPanel), index /= cuts.strips;
+    }
+    // The block after the last is only prefetched, and its place need not be valid.
+    const auto moved = [](const void* data, int64_t count) {
+      return reinterpret_cast<T*>(uintptr_t(data) + uintptr_t(count) * sizeof(T));
+    };
+    return {moved(p.a.data, top * p.a.row_step * kParts),
+            moved(p.b.data, index * all.b_step * kParts + left),
+            moved(p.c, (index * all.c_step + top * p.c_step) * kParts + left), bottom - top,
+            right - left};
+  }
+
+  void multiply(const Block& block, const T* next, int64_t runs) const {
+    const int64_t b_step = p.b.row_step * kParts, tiles = ceil_div(block.rows, kRows);
+    const int64_t length = block.width * sizeof(T), run = ceil_div(p.terms, runs);
+    const int64_t pace = ceil_div(length, ceil_div(block.width, kPanel) * tiles * kLines);
+    Pack panel[2 * kRun][kPacks];
+    for (int64_t k = 0; k < p.terms; k += run) {
+      const int64_t terms = min(run, p.terms - k);
+      const auto from = uintptr_t(k + run < p.terms ? block.b + (k + run) * b_step : next);
+      Prefetcher ahead{from, from + length, uintptr_t(length), b_step * sizeof(T), uintptr_t(pace)};
+      for (int64_t j = 0; j < block.width; j += kPanel) {
+        const int64_t span = min<int64_t>(kPanel, block.width - j), packs = ceil_div(span, kWidth);
+        Tile t{block.a + k * p.a.column_step * kParts,
+               block.b + k * b_step + j,
+               block.c + j,
+               b_step,
+               terms,
+               span - (packs - 1) * kWidth,
+               adds || k > 0,
+               ahead};
+        // In place, the rows of B may straddle lines, or all fall on one set of the cache.
+        if (block.rows >= kManyRows) {
+          for (int64_t i = 0; i < terms; ++i, t.b += b_step) {
+            TP_UNROLL for (int n = 0; n < kPacks; ++n) {
+              panel[i][n] = S::load(t.b + n * kWidth, span - n * kWidth);
+            }
+          }
+          t.b = reinterpret_cast<const T*>(panel), t.b_step = kPanel;
+        }
+        // Tiles of nearly equal height.
+        const int64_t low = block.rows / tiles, taller = block.rows - low * tiles;
+        for (int64_t i = 0; i < tiles; ++i) {
+          const int64_t rows = low + (i < taller);
+          tile_of(rows, packs, t);
+          t.a += rows * p.a.row_step * kParts, t.c += rows * p.c_step * kParts;
         }
       }
     }
@@ -100,25 +185,24 @@ class AcrossFibres {
   }
 
   template <int kTileRows, int kTilePacks, bool kRagged>
-  __attribute__((noinline)) void tile(const Tile t) const {
+  __attribute__((noinline)) void tile(const Tile& given) const {
+    const Tile t = given;  // a copy, which the stores cannot alias
     const auto count = [&](int pack) {
       return kRagged && pack + 1 == kTilePacks ? t.tail : kWidth;
     };
-    const int64_t b_step = p.b.row_step * kParts, a_step = p.a.column_step * kParts;
+    const int64_t a_step = p.a.column_step * kParts;
     // Conjugating B is conjugating A and then C.
     const Pack turn = S::alternating(p.a.conjugate == p.b.conjugate ? -1 : 1);
     const T* left[kTileRows];
     TP_UNROLL for (int r = 0; r < kTileRows; ++r) left[r] = t.a + r * p.a.row_step * kParts;
     Pack sum[kTileRows][kTilePacks]{};
-    const uintptr_t ahead = uintptr_t(t.ahead) - uintptr_t(t.b);
+    Prefetcher ahead = t.ahead;
     const T* row = t.b;
     for (int64_t k = t.terms, at = 0; k > 0; --k) {
       asm("" : "+r"(at));  // or the compiler keeps an offset for each row, and spills them
       Pack right[kTilePacks];
-      TP_UNROLL for (int n = 0; n < kTilePacks; ++n) {
-        right[n] = S::load(row + n * kWidth, count(n));
-        if (n * kBytes % 64 == 0) prefetch(uintptr_t(row) + ahead + n * kBytes);
-      }
+      TP_UNROLL for (int n = 0; n < kTilePacks; ++n) right[n] = S::load(row + n * kWidth, count(n));
+      ahead.advance();
       TP_UNROLL for (int part = 0; part < kParts; ++part) {
         TP_UNROLL for (int r = 0; r < kTileRows; ++r) {
           const Pack a = S::splat(left[r][at + part]);
@@ -129,8 +213,9 @@ class AcrossFibres {
         }
       }
       at += a_step;
-      if (k > 1) row += b_step;
+      if (k > 1) row += t.b_step;
     }
+    t.ahead = ahead;
     const Pack sign = kComplex && p.b.conjugate ? S::alternating(1) : S::splat(T(1));
     const int64_t c_step = p.c_step * kParts;
     TP_UNROLL for (int r = 0; r < kTileRows; ++r) {

@@ -21,14 +21,6 @@ struct Alignment {
   void *rotation, *translation, *scale;
 };
 
-namespace baseline {
-void align(const Alignment&);
-}
-namespace avx2 {
-void align(const Alignment&);
-}
-namespace avx512 {
-void align(const Alignment&);
-}
+TP_FOR_EACH_TARGET(void align(const Alignment&))
 
 }  // namespace torch_polar::cpu

@@ -30,6 +30,10 @@ class AlongFibres {
  public:
   explicit AlongFibres(const Fibres& fibres) : f(fibres), plan(plan_for(kParts)) {
     if (f.x_steps.entry != 1) return;
+    if (are_short()) {
+      plan = plan_for(1), plan.cost = double(plan.width * (plan.steps + 1));
+      return;
+    }
     for (int group = 2 * kParts; group <= kWidth && group <= f.terms * kParts; group *= 2) {
       if (const Plan other = plan_for(group); other.cost < plan.cost) plan = other;
     }
@@ -45,7 +49,8 @@ class AlongFibres {
     Pack* matrix = static_cast<Pack*>(scratch.data);
     pack(matrix);
     const auto bands = [&](int64_t begin, int64_t end) {
-      run_of(matrix, begin * kBand, min(end * kBand, f.outer * f.inner));
+      const int64_t last = min(end * kBand, f.outer * f.inner);
+      are_short() ? one_by_one(matrix, begin * kBand, last) : run_of(matrix, begin * kBand, last);
     };
     const int64_t total = ceil_div(f.outer * f.inner, kBand);
     threaded&& total > 1 ? parallel(total, bands) : bands(0, total);
@@ -58,6 +63,7 @@ class AlongFibres {
   static constexpr int kMostPacks = kRegisters == 32 ? 5 : 3;
   // The fibres that share a pass over kSteps groups of the matrix, which bounds the rounding too.
   static constexpr int64_t kBand = 120, kSteps = 256;
+  static constexpr int kShort = 8;
 
   // The columns come in `panels` of `width` packs, and the terms in `steps` groups.
   struct Plan {
@@ -71,6 +77,13 @@ class AlongFibres {
 
   static constexpr int rows_for(int width) {
     return kRegisters == 32 ? (width <= 3 ? 8 : 10 - width) : 10 - 2 * width;
+  }
+
+  // Fibres and results of a few numbers, as the colours of a pixel, one right after the other.
+  bool are_short() const {
+    const bool packed = f.inner == 1 && f.x_steps.entry == 1 && f.y_steps.entry == 1 &&
+                        f.y_steps.outer == f.columns;
+    return packed && f.terms * kParts <= kShort && f.columns * kParts <= 2 * kWidth;
   }
 
   Plan plan_for(int group) const {
@@ -111,6 +124,31 @@ class AlongFibres {
     const T imaginary = f.matrix.conjugate ? -entry[1] : entry[1];
     const T value = from == to ? entry[0] : to ? imaginary : -imaginary;
     return from && f.conjugate ? -value : value;
+  }
+
+  // Short fibres cost less than a tile's bookkeeping. Each result overwrites the last one's excess.
+  template <int kTerms = kParts, int kPacks = 1>
+  void one_by_one(const Pack* matrix, int64_t begin, int64_t end) const {
+    if constexpr (kTerms < kShort && kPacks == 1) {
+      if (plan.steps > kTerms) return one_by_one<kTerms + kParts, 1>(matrix, begin, end);
+    }
+    if constexpr (kPacks == 1) {
+      if (plan.width > 1) return one_by_one<kTerms, 2>(matrix, begin, end);
+    }
+    const int64_t x_step = f.x_steps.outer * kParts, y_step = f.columns * kParts;
+    const T* x = static_cast<const T*>(f.x) + begin * x_step;
+    T* y = static_cast<T*>(f.y) + begin * y_step;
+    Pack right[kTerms * kPacks];
+    TP_UNROLL for (int i = 0; i < kTerms * kPacks; ++i) right[i] = matrix[i];
+    for (int64_t left = (end - begin) * y_step; left > 0;
+         left -= y_step, x += x_step, y += y_step) {
+      Pack sum[kPacks]{};
+      TP_UNROLL for (int i = 0; i < kTerms * kPacks; ++i) {
+        sum[i % kPacks] += S::splat(x[i / kPacks]) * right[i];
+      }
+      TP_UNROLL for (int n = 0; n < kPacks; ++n)
+          S::store(y + n * kWidth, left - n * kWidth, sum[n]);
+    }
   }
 
   template <int kGroup = kParts, int kPacks = 1>

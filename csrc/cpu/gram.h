@@ -9,10 +9,10 @@ namespace torch_polar::cpu::TP_TARGET {
 template <class T, bool kComplex>
 class GramOfMode {
  public:
-  explicit GramOfMode(const Gram& gram)
-      : g(gram), size(g.size * kParts), stride(ceil_div(size, kWidth) * kWidth) {}
+  explicit GramOfMode(const Mode& mode)
+      : g(mode), size(g.size * kParts), stride(ceil_div(size, kWidth) * kWidth) {}
 
-  void run() const {
+  void run(double* result) const {
     const int64_t runs = ceil_div(g.before * g.after, kRun);
     const double work = double(runs * kRun * size) * double(stride / kWidth + 2) / 2;
     const auto parts = int(
@@ -29,7 +29,7 @@ class GramOfMode {
     for (int64_t part = 1; part < parts; ++part) {
       for (int64_t i = 0; i < size * stride; ++i) sums[i] += sums[part * each + i];
     }
-    write(sums);
+    write(sums, result);
   }
 
  private:
@@ -37,7 +37,7 @@ class GramOfMode {
   static constexpr int kWidth = S::kWidth, kParts = kComplex ? 2 : 1;
   static constexpr int64_t kRun = 128;
 
-  const Gram& g;
+  const Mode& g;
   const int64_t size, stride;  // the real numbers in a fibre, and in its padded row
 
   void add_runs(int64_t begin, int64_t end, double* sum) const {
@@ -65,7 +65,7 @@ class GramOfMode {
   }
 
   void widen(int64_t fibre, int64_t count, double* rows) const {
-    const T* tensor = static_cast<const T*>(g.tensor);
+    const T* tensor = static_cast<const T*>(g.data);
     for (int64_t done = 0, taken; done < count; done += taken) {
       const int64_t outer = (fibre + done) / g.after, inner = (fibre + done) % g.after;
       const T* from = tensor + (outer * g.size * g.after + inner) * kParts;
@@ -117,9 +117,8 @@ class GramOfMode {
   }
 
   // From the real Gram matrix, of which only the upper triangle is whole.
-  void write(const double* sum) const {
+  void write(const double* sum, double* to) const {
     const auto at = [&](int64_t i, int64_t j) { return sum[min(i, j) * stride + max(i, j)]; };
-    double* to = g.result;
     for (int64_t i = 0; i < size; i += kParts) {
       for (int64_t j = 0; j < size; j += kParts) {
         *to++ = kComplex ? at(i, j) + at(i + 1, j + 1) : at(i, j);

@@ -49,7 +49,7 @@ struct FactorJob {
   static constexpr int kTall = 2;
   const void* x;
   void* u;
-  bool insist;
+  bool easy_only;
 
   template <class L>
   void operator()(Group<L>& group) const {
@@ -57,7 +57,7 @@ struct FactorJob {
     auto& matrix = group.tall[0];
     core::Polar polar(group.algebra, group.squares);
     auto scale = polar.normalize(matrix);
-    if (!polar.factor(matrix, group.tall[1], insist))
+    if (!polar.factor(matrix, group.tall[1], easy_only))
       scale *= typename L::Scalar(__builtin_nan(""));
     polar.spoil(matrix, scale);
     group.store(group.tall[0], &u);

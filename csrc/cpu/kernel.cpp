@@ -127,8 +127,8 @@ double energy(Batch batch, const void* x) {
   return (is_single(batch) ? sum_of_squares<float> : sum_of_squares<double>)(x, reals(batch));
 }
 
-void factor(Batch batch, const void* x, void* u, bool insist) {
-  if (!tiny::factor(batch, x, u, false)) run(batch, 1, FactorJob{x, u, insist});
+void factor(Batch batch, const void* x, void* u, bool easy_only) {
+  if (!tiny::factor(batch, x, u, false)) run(batch, 1, FactorJob{x, u, easy_only});
 }
 
 void derivative(Batch batch, const void* x, const void* u, const void* direction, void* result) {

@@ -45,8 +45,8 @@ struct Product {
 };
 
 struct Kernel {
-  // Unless told to `insist`, leaves NaN for an ill-conditioned matrix.
-  void (*factor)(Batch, const void* x, void* u, bool insist);
+  // If `easy_only`, leaves NaN for an ill-conditioned matrix.
+  void (*factor)(Batch, const void* x, void* u, bool easy_only);
   void (*derivative)(Batch, const void* x, const void* u, const void* direction, void* result);
   // Five numbers for each matrix: see Geometry in torch_polar/linalg/_tangent.py.
   void (*measure)(Batch, const void* point, const void* gradient, const void* target, double* move);
@@ -58,15 +58,19 @@ struct Kernel {
   bool (*rotation)(Batch, const void* x, void* u);
 };
 
-namespace baseline {
-extern const Kernel kKernel;
-}
-namespace avx2 {
-extern const Kernel kKernel;
-}
-namespace avx512 {
-extern const Kernel kKernel;
-}
+// Declares something in the namespace of each instruction set.
+#define TP_FOR_EACH_TARGET(declaration) \
+  namespace baseline {                  \
+  declaration;                          \
+  }                                     \
+  namespace avx2 {                      \
+  declaration;                          \
+  }                                     \
+  namespace avx512 {                    \
+  declaration;                          \
+  }
+
+TP_FOR_EACH_TARGET(extern const Kernel kKernel)
 
 // What the kernel needs from the program that links it.
 namespace host {
@@ -76,6 +80,9 @@ int threads();
 void parallel(int64_t count, void (*task)(int64_t, int64_t, void*), void* context);
 
 }  // namespace host
+
+// Large pages make a fresh block several times cheaper to touch, and spare the TLB.
+void ask_for_large_pages(void* data, size_t bytes);
 
 // Working memory, aligned for any vector. A thread holds one at a time. Moderate sizes are kept
 // for its next call, because fresh pages cost as much as the arithmetic.

@@ -6,30 +6,28 @@
 
 namespace torch_polar::cpu {
 
-// `count` products with one A, as a mode product has one for each index before its mode. The
-// steps count the entries from one B, or one C, to the next.
-struct ProductBatch {
-  Product first;
-  int64_t count, b_step, c_step;
-};
-
-// V Vᴴ in double precision, where the columns of V are the fibres along the middle axis of a
-// contiguous tensor.
-struct Gram {
+// The fibres along the middle axis of a contiguous tensor.
+struct Mode {
   Dtype dtype;
   int64_t before, size, after;
-  const void* tensor;
-  double* result;
+  const void* data;
 };
 
-#define TP_DECLARE_MODES(target)          \
-  namespace target {                      \
-  void multiply(const Product&);          \
-  void multiply_all(const ProductBatch&); \
-  void gram(const Gram&);                 \
-  }
-TP_DECLARE_MODES(baseline)
-TP_DECLARE_MODES(avx2)
-TP_DECLARE_MODES(avx512)
+// Each fibre, multiplied by a matrix of `rank` rows. Entry (i, j, k) of the result lies at
+// i·before_step + j·rank_step + k.
+struct ModeProduct {
+  Mode x;
+  Operand matrix;
+  int64_t rank;
+  void* result;
+  int64_t before_step, rank_step;
+};
+
+TP_FOR_EACH_TARGET(void multiply(const Product&))
+TP_FOR_EACH_TARGET(void mode_product(const ModeProduct&))
+// V Vᴴ in double precision, where the columns of V are the fibres.
+TP_FOR_EACH_TARGET(void gram(const Mode&, double* result))
+// The squared norm of each fibre, in the precision of the tensor.
+TP_FOR_EACH_TARGET(void fibre_energies(const Mode&, void* result))
 
 }  // namespace torch_polar::cpu

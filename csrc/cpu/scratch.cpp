@@ -19,15 +19,14 @@ struct alignas(64) Line {
 thread_local std::unique_ptr<Line[]> kept;
 thread_local size_t kept_bytes = 0;
 
-// Large pages make a fresh block several times cheaper to touch, and spare the TLB.
+}  // namespace
+
 void ask_for_large_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {
 #ifdef MADV_HUGEPAGE
   constexpr size_t kPage = size_t{2} << 20;
   if (std::align(kPage, kPage, data, bytes)) madvise(data, bytes / kPage * kPage, MADV_HUGEPAGE);
 #endif
 }
-
-}  // namespace
 
 Scratch::Scratch(size_t bytes) {
 #ifdef __SANITIZE_ADDRESS__

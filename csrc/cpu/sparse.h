@@ -32,15 +32,7 @@ struct Walk {
   double* energies;   // Σ |ρₑ|² for each row
 };
 
-// Each returns false if it met an index outside its mode, which it does not follow.
-namespace baseline {
-bool walk(const Walk&);
-}
-namespace avx2 {
-bool walk(const Walk&);
-}
-namespace avx512 {
-bool walk(const Walk&);
-}
+// Returns false if it met an index outside its mode, which it does not follow.
+TP_FOR_EACH_TARGET(bool walk(const Walk&))
 
 }  // namespace torch_polar::cpu

@@ -15,13 +15,15 @@ struct Variant {
   const Kernel* kernel;
   bool (*walk)(const Walk&);
   void (*align)(const Alignment&);
-  void (*multiply_all)(const ProductBatch&);
-  void (*gram)(const Gram&);
+  void (*mode_product)(const ModeProduct&);
+  void (*gram)(const Mode&, double*);
+  void (*fibre_energies)(const Mode&, void*);
 };
 
-#define TP_VARIANT(name, target)                                                            \
-  Variant {                                                                                 \
-    name, &target::kKernel, target::walk, target::align, target::multiply_all, target::gram \
+#define TP_VARIANT(name, target)                                                             \
+  Variant {                                                                                  \
+    name, &target::kKernel, target::walk, target::align, target::mode_product, target::gram, \
+        target::fibre_energies                                                               \
   }
 
 inline std::vector<Variant> supported_variants() {

@@ -4,8 +4,9 @@
 #include <algorithm>
 #include <memory>
 #include <new>
+#include <type_traits>
 
-#include "../cpu/kernel.h"
+#include "../cpu/modes.h"
 
 namespace torch_polar::cpu {
 
@@ -46,7 +47,6 @@ class Matrix {
   }
   Batch batch() const { return {dtype(), 1, rows, columns}; }
   Operand plain(bool conjugate = false) const { return {begin(), columns, 1, conjugate}; }
-  Operand transposed() const { return {begin(), 1, columns, false}; }
 
   // The real inner product.
   double dot(const Matrix& other) const { return cpu::dot(begin(), other.begin(), size()); }
@@ -69,7 +69,7 @@ class Matrix {
 
   Matrix polar_factor(const Kernel& kernel) const {
     Matrix u(rows, columns, parts);
-    kernel.factor(batch(), begin(), u.begin(), true);
+    kernel.factor(batch(), begin(), u.begin(), false);
     return u;
   }
 
@@ -84,40 +84,85 @@ class Matrix {
   std::unique_ptr<T, Free> data;
 };
 
-// A contiguous tensor, seen from one of its axes.
-struct Around {
-  int64_t before, size, after;
+// The matrix V whose columns are the fibres of a mode. It is read in place if it can be.
+template <class T>
+class Unfolding {
+ public:
+  template <class Stored>
+  Unfolding(const Mode& x, const Stored* tensor, int part_count)
+      : rows(x.size), columns(x.before * x.after), parts(part_count), held(0, 0, parts) {
+    if (std::is_same_v<T, Stored> && (x.before == 1 || x.after == 1)) {
+      view = x.after == 1 ? Operand{tensor, 1, rows, false} : Operand{tensor, columns, 1, false};
+    } else {
+      gather(x, tensor);
+    }
+  }
 
-  int64_t fibres() const { return before * after; }
-  int64_t entries() const { return fibres() * size; }
-};
+  Matrix<T> times(const Kernel& kernel, const Matrix<T>& right) const {
+    return right.premultiplied(kernel, view, rows);
+  }
+  Matrix<T> adjoint_times(const Kernel& kernel, const Matrix<T>& right) const {
+    return right.premultiplied(kernel, {view.data, view.column_step, view.row_step, true}, columns);
+  }
 
-// The fibres along the axis, as rows.
-template <class T, class From>
-Matrix<T> fibres_of(const From* tensor, Around shape, int parts) {
-  if (shape.after == 1) return {shape.before, shape.size, parts, tensor};
-  Matrix<T> result(shape.fibres(), shape.size, parts);
-  constexpr int64_t kTile = 8;  // fibres that are gathered at once, from one line of the cache
-  const int64_t length = shape.size * parts;
-  for (int64_t p = 0; p < shape.before; ++p, tensor += shape.after * length) {
-    for (int64_t first = 0; first < shape.after; first += kTile) {
-      const int64_t count = std::min(kTile, shape.after - first);
-      for (int64_t i = 0; i < shape.size; ++i) {
-        const From* entry = tensor + (i * shape.after + first) * parts;
-        T* to = result.begin() + (p * shape.after + first) * length + i * parts;
-        for (int64_t q = 0; q < count; ++q, entry += parts, to += length) {
-          to[0] = T(entry[0]), to[parts - 1] = T(entry[parts - 1]);
+  // V Vᴴ, from its upper blocks.
+  Matrix<T> gram(const Kernel& kernel) {
+    const T* entries = static_cast<const T*>(view.data);
+    if (view.row_step != 1)
+      gather({{}, 1, rows, columns, entries}, entries), entries = held.begin();
+    Matrix<T> result(rows, rows, parts);
+    const int64_t block = rows <= 96 ? rows : rows <= 384 ? 48 : 96;
+    for (int64_t first = 0; first < rows; first += block) {
+      const int64_t last = std::min(first + block, rows);
+      kernel.multiply({result.dtype(),
+                       last,
+                       last - first,
+                       columns,
+                       view,
+                       {entries + first * parts, rows, 1, true},
+                       result.begin() + first * parts,
+                       rows});
+      for (int64_t j = 0; j < first; ++j) {
+        for (int64_t i = first; i < last; ++i) {
+          const T* from = result.begin() + (j * rows + i) * parts;
+          T* to = result.begin() + (i * rows + j) * parts;
+          to[parts - 1] = -from[parts - 1], to[0] = from[0];
+        }
+      }
+    }
+    return result;
+  }
+
+  const int64_t rows, columns;
+  const int parts;
+
+ private:
+  // Copies the fibres, so that each lies in one piece.
+  template <class Stored>
+  void gather(const Mode& x, const Stored* tensor) {
+    held = Matrix<T>(columns, rows, parts), view = {held.begin(), 1, rows, false};
+    constexpr int64_t kTile = 16;  // entries of each fibre that are written at once: a whole line
+    const int64_t length = rows * parts, step = x.after * parts;
+    for (int64_t p = 0; p < x.before; ++p, tensor += x.after * length) {
+      for (int64_t top = 0; top < rows; top += kTile) {
+        const int64_t count = std::min(kTile, rows - top);
+        for (int64_t q = 0; q < x.after; ++q) {
+          const Stored* from = tensor + top * step + q * parts;
+          T* to = held.begin() + (p * x.after + q) * length + top * parts;
+          if (parts == 1) {
+            for (int64_t i = 0; i < count; ++i) to[i] = T(from[i * step]);
+          } else {
+            for (int64_t i = 0; i < count; ++i, from += step, to += 2) {
+              to[0] = T(from[0]), to[1] = T(from[1]);
+            }
+          }
         }
       }
     }
   }
-  return result;
-}
 
-// V Vᴴ, for the matrix V whose columns are these rows.
-template <class T>
-Matrix<T> gram_of(const Kernel& kernel, const Matrix<T>& fibres) {
-  return fibres.premultiplied(kernel, fibres.transposed(), fibres.columns, true);
-}
+  Matrix<T> held;
+  Operand view;
+};
 
 }  // namespace torch_polar::cpu

@@ -1,9 +1,11 @@
-// The whole move of one block of a solver, for one item of a batch. The files of
-// torch_polar/solvers/objectives hold the same steps in torch, with their reasons.
+// The whole move of one block of a solver, for one item of a batch. The same steps in torch, with
+// their reasons, are in torch_polar/linalg/_subspace.py and
+// torch_polar/solvers/objectives/_diagonal.py.
 #pragma once
 
 #include <cmath>
 #include <limits>
+#include <optional>
 
 #include "matrix.h"
 
@@ -24,52 +26,57 @@ Matrix<T> polar_step(const Kernel& kernel, const Matrix<T>& u, const Matrix<T>& 
   return gradient.combined(1, u, shift).polar_factor(kernel);
 }
 
-// h(U) = ‖UᴴV‖².
-template <class T>
+// The constants of a subspace's move. They are set and explained in
+// torch_polar/linalg/_subspace.py.
+struct AscentRule {
+  double delicate, square_up_to, steps, stable_steps, shift, momentum_delay, least_gain,
+      least_of_error;
+};
+
+// h(U) = ‖UᴴV‖². `Stored` is the precision of the tensor, which may be lower than that of the work.
+template <class T, class Stored>
 class Subspace {
  public:
-  // `columns` holds the columns of V as rows.
-  Subspace(const Kernel& variant, Matrix<T> columns, double whole)
-      : kernel(variant), fibres(std::move(columns)), energy(whole) {}
+  Subspace(const Kernel& variant, const AscentRule& constants, const Mode& x, int parts,
+           double whole)
+      : kernel(variant),
+        rule(constants),
+        v(x, static_cast<const Stored*>(x.data), parts),
+        energy(whole) {}
 
-  double value(const Matrix<T>& u) const { return value(u, image(u)); }
-
-  // Whether the squared error stands out from the rounding in V Vᴴ U.
-  bool resolves(double h) const { return energy - h >= 1e5 * kEpsilon<T> * energy; }
-
-  // `Stored` is the precision of the tensor, which may be lower than that of the work.
-  template <class Stored>
-  void ascent_step(const Stored* point, int64_t rank, double estimate, Stored* target,
-                   double* statistics) {
-    const int64_t size = fibres.columns;
-    const Matrix<T> start(size, rank, fibres.parts, point);
-    if (resolves(estimate) && size <= std::min(6 * rank, fibres.rows)) {
-      fibres = gram_of(kernel, fibres), squared = true;
-    }
+  // Returns false, with nothing written, if single precision would hide the squared error.
+  bool ascent_step(const Stored* point, int64_t rank, Stored* target, double* statistics) {
+    const int64_t size = v.rows;
+    const Matrix<T> start(size, rank, v.parts, point);
+    if (size <= std::min(int64_t(rule.square_up_to) * rank, v.columns)) square = v.gram(kernel);
     Matrix<T> u = start.copy(), seen = image(u);
+    const bool resolves = energy - value(u, seen) >= rule.delicate * kEpsilon<T> * energy;
+    if (!resolves && sizeof(T) == 4) return false;
+    if (!resolves && square) square.reset(), seen = image(u);
+
     const Matrix<T> half_gradient = pull(seen);
     const double first = value(u, seen), gap = energy - first;
     const double visible = std::max(gap - 16 * kEpsilon<Stored> * energy, 0.0);
-    const double shift = std::min(visible, first) / double(100 * size) + kLeastShift<Stored>;
+    const double shift = rule.shift * std::min(visible, first) / double(size) + kLeastShift<Stored>;
     double h = first;
-
-    if (size > rank && !resolves(estimate)) {
-      for (int step = 0; step < 2; ++step, seen = image(u)) {
-        u = polar_step(kernel, u, pull(seen.polar_factor(kernel)), std::sqrt(shift / 100));
+    if (size > rank && !resolves) {
+      for (int step = 0; step < rule.stable_steps; ++step, seen = image(u)) {
+        u = polar_step(kernel, u, pull(seen.polar_factor(kernel)), std::sqrt(rule.shift * shift));
       }
       h = value(u, seen);
     } else if (size > rank) {
       const double rounding = 8 * kEpsilon<T> * first;
       Matrix<T> now = half_gradient.copy(), previous = now.copy();
-      for (int step = 0; step < 10; ++step) {
-        const double momentum = step / (step + 1.5);
+      for (int step = 0; step < rule.steps; ++step) {
+        const double momentum = step / (step + rule.momentum_delay);
         const Matrix<T> ahead = now.combined(1 + momentum, previous, -momentum);
         Matrix<T> trial = polar_step(kernel, u, ahead, shift);
         seen = image(trial);
         const double gain = value(trial, seen) - h;
         if (step > 0 && gain < -rounding) break;
         u = std::move(trial), h += gain;
-        if (gain <= std::max(0.03 * (h - first), 1e-5 * gap + rounding)) break;
+        if (gain <= std::max(rule.least_gain * (h - first), rule.least_of_error * gap + rounding))
+          break;
         previous = std::move(now), now = pull(seen);
       }
     }
@@ -78,24 +85,26 @@ class Subspace {
     const double all[kStatistics] = {first, h, 2 * move[0], 2 * move[1], move[2]};
     std::copy_n(all, kStatistics, statistics);
     std::copy_n(u.begin(), u.size(), target);
+    return true;
   }
 
  private:
-  // VᴴU, or V Vᴴ U if `squared`.
+  // VᴴU, or V Vᴴ U if there is a `square`.
   Matrix<T> image(const Matrix<T>& u) const {
-    return u.premultiplied(kernel, fibres.plain(!squared), fibres.rows);
+    return square ? u.premultiplied(kernel, square->plain(), v.rows) : v.adjoint_times(kernel, u);
   }
   // V Vᴴ U, from that image.
   Matrix<T> pull(const Matrix<T>& seen) const {
-    return squared ? seen.copy() : seen.premultiplied(kernel, fibres.transposed(), fibres.columns);
+    return square ? seen.copy() : v.times(kernel, seen);
   }
   double value(const Matrix<T>& u, const Matrix<T>& seen) const {
-    return seen.dot(squared ? u : seen);
+    return seen.dot(square ? u : seen);
   }
 
   const Kernel& kernel;
-  Matrix<T> fibres;  // V Vᴴ takes their place if `squared`
-  bool squared = false;
+  const AscentRule& rule;
+  Unfolding<T> v;
+  std::optional<Matrix<T>> square;  // V Vᴴ, where that is cheaper than V
   const double energy;
 };
 
@@ -139,7 +148,7 @@ struct Diagonals {
     const Batch batch{u.dtype(), count, u.rows / count, u.columns};
     const Matrix<T> gradient(u.rows, u.columns, u.parts);
     evaluate(u, statistics, gradient.begin());
-    kernel.factor(batch, gradient.combined(1, u, kLeastShift<T>).begin(), target, true);
+    kernel.factor(batch, gradient.combined(1, u, kLeastShift<T>).begin(), target, false);
     evaluate({u.rows, u.columns, u.parts, target}, statistics + 1, nullptr);
     const Matrix<double> moves(count, 5, 1);
     kernel.measure(batch, u.begin(), gradient.begin(), target, moves.begin());

@@ -91,7 +91,8 @@ def test_it_gives_what_tensorly_gives(backend, x, data):
 def test_the_kernel_takes_narrow_factors_alone(backend):
     x = torch.randn(80, 70, 4)
     assert calls_of_the_kernel(lambda: tenalg.mode_dot(x, torch.randn(8, 70), 1)) == 1
-    assert calls_of_the_kernel(lambda: tenalg.mode_dot(x, torch.randn(70, 70), 1)) == 0
+    wide = torch.randn(2, 520), torch.randn(520, 520), 1
+    assert calls_of_the_kernel(lambda: tenalg.mode_dot(*wide)) == 0
     assert tenalg.mode_dot(x.half(), torch.randn(8, 70).half(), 1).dtype == torch.half
     with torch.autocast("cpu"):
         assert tenalg.mode_dot(x, torch.randn(8, 70), 1).dtype == torch.bfloat16

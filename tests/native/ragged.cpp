@@ -42,7 +42,7 @@ bool exercise(const Kernel& kernel, Batch batch, int parts, bool deficient) {
   if (!deficient) std::reverse_copy(d.begin(), d.end(), x.begin());
   std::vector<double> moves(size_t(5 * batch.count));
 
-  kernel.factor(batch, x.data(), u.data(), true);
+  kernel.factor(batch, x.data(), u.data(), false);
   const bool factored = is_plausible(u, batch);
   kernel.derivative(batch, x.data(), u.data(), d.data(), result.data());
   kernel.measure(batch, u.data(), d.data(), x.data(), moves.data());
@@ -85,30 +85,23 @@ bool exercise_modes(const Variant& variant, Dtype dtype, int parts, const int64_
   const auto [before, size, after, rank] = shape;
   const auto x = real_ones<T>(before * size * after, parts), u = real_ones<T>(size * rank, parts);
   std::vector<T> y(size_t(before * rank * after * parts));
-  if (after == 1) {
-    variant.kernel->multiply({dtype,
-                              before,
-                              rank,
-                              size,
-                              {x.data(), size, 1, false},
-                              {u.data(), rank, 1, true},
-                              y.data(),
-                              rank});
-  } else {
-    const Product block{
-        dtype,    rank, after, size, {u.data(), 1, rank, true}, {x.data(), after, 1, false},
-        y.data(), after};
-    variant.multiply_all({block, before, size * after, rank * after});
-  }
+  const Mode mode{dtype, before, size, after, x.data()};
+  variant.mode_product({mode, {u.data(), 1, rank, true}, rank, y.data(), rank * after, after});
+  auto by_column = y;
+  variant.mode_product(
+      {mode, {u.data(), size, 1, false}, rank, by_column.data(), after, before * after});
   std::vector<double> gram(size_t(size * size * parts));
-  variant.gram({dtype, before, size, after, x.data(), gram.data()});
+  variant.gram(mode, gram.data());
+  std::vector<T> energies(size_t(before * after));
+  variant.fibre_energies(mode, energies.data());
   const auto all_are = [parts](const auto& values, int64_t terms) {
     for (size_t i = 0; i < values.size(); ++i) {
       if (double(values[i]) != (i % size_t(parts) ? 0 : double(terms))) return false;
     }
     return true;
   };
-  return all_are(y, size) && all_are(gram, before * after);
+  return std::count(energies.begin(), energies.end(), T(size)) == before * after &&
+         all_are(y, size) && all_are(by_column, size) && all_are(gram, before * after);
 }
 
 // Sets of irregular points, each aligned to itself.

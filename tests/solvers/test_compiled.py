@@ -9,13 +9,13 @@ from matrices import DTYPES, orthonormal
 from tensors import DOUBLE, low_rank, multiply, random_symmetric
 
 import torch_polar as tp
-from torch_polar.linalg import _kernel, _modes, gram, project
+from torch_polar.linalg import _kernel, _modes, _norms, _subspace, gram, project
 from torch_polar.solvers.engine import _acceleration
-from torch_polar.solvers.objectives import _diagonal, _subspace
+from torch_polar.solvers.objectives import _diagonal
 
 
 def portable(monkeypatch):
-    for module in (_modes, _acceleration, _diagonal, _subspace):
+    for module in (_modes, _norms, _acceleration, _diagonal, _subspace):
         monkeypatch.setattr(module, "on_kernel", lambda x: False)
 
 
@@ -82,7 +82,7 @@ def test_operators_refuse_what_does_not_match():
         lambda: ops._project(x, u[:1].expand(3, -1, -1), 1, False),
         lambda: ops._gram(x, 3),
         lambda: ops._truncate(x, 1, 5, None),
-        lambda: ops._ascend_subspace(x, 1, u, [1.0] * 3),
+        lambda: ops._ascend_subspace(x, 1, u, [1.0] * 3, _subspace.ASCENT_RULE),
         lambda: ops._newton([x], [u[..., :1]], [0.1, 0.1], 3),
         lambda: ops._diagonals(x, u, True),
         lambda: ops._extrapolate([u, u[:1]], None, [1, 1], 6),

@@ -10,8 +10,7 @@ from tensors import DOUBLE, assert_rises, low_rank, random_symmetric, true_error
 
 import torch_polar as tp
 from torch_polar._communicator import ALONE
-from torch_polar.solvers.data import SparseSource
-from torch_polar.solvers.objectives import _compression
+from torch_polar.solvers.data import Given, Layout, _sparse
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse .* (beta|disabled)")
 
@@ -53,7 +52,7 @@ def test_tucker_equals_the_dense_fit(dtype, options):
 def test_without_forming_the_unfolding(dtype, options, monkeypatch):
     x = thinned((8, 7, 9, 6), dtype)
     expected = tp.tucker(x, 3, gtol=1e-10)
-    monkeypatch.setattr(_compression, "MOST_UNFOLDED", 0)
+    monkeypatch.setattr(_sparse, "MOST_UNFOLDED", 0)
     fit = tp.tucker(x.to_sparse(), 3, gtol=1e-10, **options)
     assert_same(fit, expected)
     assert_rises(fit.report)
@@ -127,7 +126,9 @@ def test_repeated_indices_add_up(shape, count, dtype):
 @pytest.mark.parametrize("dtype", DOUBLE)
 def test_the_gram_matrix_of_the_start(dtype):
     x = torch.randn(7, 6, 5, dtype=dtype) * (torch.rand(7, 6, 5) < 0.2)
-    entries = SparseSource.of(x.to_sparse(), 0).entries(ALONE)
+    entries = (
+        Given(x.to_sparse(), False, 2).source(Layout(range(x.dim()), 0, None)).read(ALONE).entries
+    )
     for mode, size in enumerate(x.shape):
         gram, matrix = entries.gram(mode + 1, 1024, None), x.movedim(mode, 0).flatten(1)
         found = gram.apply(torch.eye(size, dtype=dtype)[None])[0]

@@ -16,6 +16,7 @@ from ._modes import (
     mode_products,
     outer_square,
     project,
+    rank_one_sum,
     reduction,
     unfold,
 )
@@ -23,26 +24,34 @@ from ._norms import PIECE, all_finite, as_real, energy, fibre_energy, real_dot, 
 from ._polar import polar, polar_factor
 from ._portable import inner
 from ._precision import at_least_single, doubled, plain_arithmetic
+from ._random import gaussian, nudged
 from ._sparse import Rows, grouped, observed, walk
-from ._tangent import measure, measure_on_device, tangent
+from ._step import Move, least_shift, polar_step
+from ._subspace import ASCENT_RULE, Subspace, eigenvectors, truncate_small
+from ._tangent import measure, tangent
 from ._tenalg import kernel_mode_dot, tenalg_backend
 from ._transfers import Reading, to_device, to_host
 
 __all__ = [
+    "ASCENT_RULE",
     "DTYPES",
     "PIECE",
     "Alignment",
+    "Move",
     "Reading",
     "Rows",
+    "Subspace",
     "align",
     "all_finite",
     "as_real",
     "at_least_single",
     "cuda_step",
     "doubled",
+    "eigenvectors",
     "energy",
     "factor",
     "fibre_energy",
+    "gaussian",
     "gram",
     "grouped",
     "inner",
@@ -50,11 +59,12 @@ __all__ = [
     "kernel_info",
     "kernel_mode_dot",
     "khatri_rao",
+    "least_shift",
     "measure",
-    "measure_on_device",
     "memory_order",
     "mode_product",
     "mode_products",
+    "nudged",
     "observed",
     "on_cuda_kernel",
     "on_kernel",
@@ -62,7 +72,9 @@ __all__ = [
     "plain_arithmetic",
     "polar",
     "polar_factor",
+    "polar_step",
     "project",
+    "rank_one_sum",
     "real_dot",
     "reduction",
     "squares",
@@ -70,6 +82,7 @@ __all__ = [
     "tenalg_backend",
     "to_device",
     "to_host",
+    "truncate_small",
     "unfold",
     "walk",
 ]

@@ -24,10 +24,10 @@ def on_kernel(x: Tensor) -> bool:
     return True
 
 
-def on_cuda_kernel(x: Tensor, insist: bool = False) -> bool:
-    """Whether the CUDA kernel takes this tensor. With ``insist``, a batch counts as a long one."""
+def on_cuda_kernel(x: Tensor, long_batch: bool = False) -> bool:
+    """Whether the CUDA kernel takes this tensor. With ``long_batch``, any batch counts as long."""
     rows, columns = x.shape[-2:]
-    room = 2 if insist or x.numel() >= _CUDA_LONG_BATCH * rows * columns else 1
+    room = 2 if long_batch or x.numel() >= _CUDA_LONG_BATCH * rows * columns else 1
     fits = min(rows, columns) <= room * _CUDA_COLUMNS and rows * columns <= room**2 * _CUDA_ENTRIES
     return x.is_cuda and fits and x.numel() > 0 and _cuda.usable(x.device)
 
@@ -45,7 +45,7 @@ def factor(x: Tensor) -> Tensor:
     if x.numel() == 0:
         return x.new_empty(x.shape)
     if on_kernel(x) and not _suits_lapack(x):
-        return torch.ops.torch_polar._factor.default(x, True)
+        return torch.ops.torch_polar._factor.default(x, False)
     with lazy_views():
         if on_kernel(x):
             return _large.polar_factor(x)

@@ -20,7 +20,7 @@ def polar_factor(x: Tensor) -> Tensor:
     image = (tall @ probe).mH @ tall
     cosines = ((image @ probe).abs() / image.norm(dim=-1, keepdim=True) / probe.norm()).flatten()
     if (cosines > _GENTLE).any():
-        u = torch.ops.torch_polar._factor.default(batch, False)
+        u = torch.ops.torch_polar._factor.default(batch, easy_only=True)
     else:
         u = batch.new_full(batch.shape, torch.nan)
     for index in u[:, 0, 0].isnan().nonzero().flatten().tolist():
@@ -66,7 +66,7 @@ def _by_eigh(x: Tensor) -> Tensor | None:
     left, small, right = torch.linalg.svd(rest, full_matrices=False)
     if not (q.mH @ left).norm() < 0.1:
         return None
-    left = torch.ops.torch_polar._factor.default(_outside(q, left), True)
+    left = torch.ops.torch_polar._factor.default(_outside(q, left), easy_only=False)
     turn = coupling @ right.mH / (sizes[:, None] + small)
     return torch.cat([(left + q @ turn) @ right, q - left @ turn.mH], 1) @ v.mH
 

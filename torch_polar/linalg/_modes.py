@@ -29,12 +29,12 @@ def memory_order(tensor: Tensor) -> list[int]:
     return [0, *sorted(range(1, len(strides)), key=lambda axis: -strides[axis])]
 
 
-def unpermute(tensor: Tensor, order: list[int]) -> Tensor:
+def _unpermute(tensor: Tensor, order: list[int]) -> Tensor:
     """Undoes ``permute(order)``."""
     return tensor.permute([order.index(axis) for axis in range(len(order))])
 
 
-def around(tensor: Tensor, axis: int, order: list[int] | None = None) -> Tensor:
+def _around(tensor: Tensor, axis: int, order: list[int] | None = None) -> Tensor:
     """The tensor as (batch, what precedes the axis in memory, the axis, what follows it)."""
     order, shape = order or memory_order(tensor), tensor.shape
     before = math.prod(shape[other] for other in order[1 : order.index(axis)])
@@ -43,27 +43,26 @@ def around(tensor: Tensor, axis: int, order: list[int] | None = None) -> Tensor:
 
 def unfold(tensor: Tensor, axis: int) -> Tensor:
     """The fibres along an axis as columns, in no promised order."""
-    return around(tensor, axis).transpose(1, 2).flatten(2)
+    return _around(tensor, axis).transpose(1, 2).flatten(2)
 
 
 def mode_product(tensor: Tensor, matrix: Tensor, axis: int) -> Tensor:
     """``tensor`` with each fibre along ``axis`` multiplied by the (batch, r, n) ``matrix``."""
-    if len(tensor) == len(matrix) == 1 and is_narrow(tensor, *matrix.shape[1:]):
-        return _through_tensorly(tensor, matrix[0], axis)
+    if is_narrow(tensor, *matrix.shape[1:]):
+        if len(tensor) == len(matrix) == 1:
+            return _through_tensorly(tensor, matrix[0], axis)
+        if not is_watched(tensor, matrix):  # tensorly has no batch of matrices
+            return _by_kernel(tensor, matrix.mH, axis, False)
     order, shape = memory_order(tensor), list(tensor.shape)
-    blocks = around(tensor, axis, order)
+    blocks = _around(tensor, axis, order)
     count, before, size, after = blocks.shape
     batch, shape[axis], _ = matrix.shape
     shape[0] = max(count, batch)
-    narrow = is_narrow(tensor, *matrix.shape[1:]) and not is_watched(tensor, matrix)
     if batch > count:  # the matrices that share a tensor take one pass over it
         matrix = matrix.reshape(count, -1, size)
     elif count > batch > 1:
         matrix = matrix.repeat_interleave(count // batch, 0)
-    if narrow:  # tensorly has no batch of matrices
-        result = torch.ops.torch_polar._project.default(blocks, matrix.mH.resolve_conj(), 2, False)
-        result = result.view(count, before, shape[0] // count, -1).transpose(1, 2)
-    elif count == 1 and before > 1 and after > 1:
+    if count == 1 and before > 1 and after > 1:
         # tensorly would copy the tensor to unfold a middle mode.
         result = torch.bmm(matrix.expand(before, -1, -1), blocks[0])
         result = result.view(before, batch, -1).transpose(0, 1)
@@ -74,12 +73,16 @@ def mode_product(tensor: Tensor, matrix: Tensor, axis: int) -> Tensor:
         result = _through_tensorly(blocks.view(size, after), matrix[0], 0)
     else:  # with the roles swapped, BLAS streams the tensor at twice the speed
         result = _through_tensorly(matrix[0].mT, blocks.view(before, size), 0)
-    return unpermute(result.reshape([shape[other] for other in order]), order)
+    return _unpermute(result.reshape([shape[other] for other in order]), order)
 
 
 def _through_tensorly(tensor: Tensor, matrix: Tensor, axis: int) -> Tensor:
     with tensorly_on_torch(tenalg_backend()):
         return tenalg.mode_dot(tensor, matrix, axis)
+
+
+def _by_kernel(tensor: Tensor, factor: Tensor, axis: int, split: bool) -> Tensor:
+    return torch.ops.torch_polar._project.default(tensor, factor.resolve_conj(), axis, split)
 
 
 def is_small(tensor: Tensor, width: int) -> bool:
@@ -94,17 +97,17 @@ def project(tensor: Tensor, factor: Tensor, axis: int, split: bool = False) -> T
     """
     count, _, rank = factor.shape
     count, rank = (count * rank, 1) if split else (count, rank)
-    if is_small(tensor, max(4, rank * max(1, count // tensor.shape[0]))):
-        return torch.ops.torch_polar._project.default(tensor, factor.resolve_conj(), axis, split)
+    if is_small(tensor, max(4, rank)) or (
+        count > 1 and is_narrow(tensor, rank, tensor.shape[axis])
+    ):
+        return _by_kernel(tensor, factor, axis, split)
     return mode_product(tensor, factor.mH.reshape(count, rank, -1), axis)
 
 
 def gram(tensor: Tensor, axis: int) -> Tensor:
     """V Vᴴ in double precision, for the unfolding V."""
-    if is_small(tensor, tensor.shape[axis]):
-        return torch.ops.torch_polar._gram.default(tensor, axis)
     if tensor.shape[axis] <= _LONGEST_FIBRE and on_kernel(tensor):
-        return torch.ops.torch_polar._gram.default(around(tensor, axis), 2)
+        return torch.ops.torch_polar._gram.default(tensor, axis)
     run = max(256, (1 << 20) // tensor.shape[axis])  # columns widened at a time
     first, *others = unfold(tensor, axis).split(run, 2)
     total = outer_square(doubled(first))
@@ -144,3 +147,11 @@ def khatri_rao(rows: list[Tensor]) -> Tensor:
     for other in rows[1:]:
         product = (product.unsqueeze(-1) * other.unsqueeze(-2)).flatten(-2)
     return product
+
+
+def rank_one_sum(weights: Tensor, factors: list[Tensor]) -> Tensor:
+    """Σ_p weights[..., p] · u₁ₚ ⊗ ⋯ ⊗ u_dₚ."""
+    half = len(factors) // 2
+    left, right = (khatri_rao([x.mT for x in part]) for part in (factors[:half], factors[half:]))
+    tensor = (left.mT * weights.unsqueeze(-2)) @ right
+    return tensor.view(*weights.shape[:-1], *(factor.shape[-2] for factor in factors))

@@ -4,8 +4,11 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ._modes import around, memory_order, unpermute
+from ._dispatch import on_kernel
+from ._kernel import DTYPES
+from ._modes import memory_order
 from ._precision import doubled
+from ._registry import is_watched
 
 # Entries in a piece of a tensor that is worked on while it sits in the cache.
 PIECE = 1 << 17
@@ -31,9 +34,17 @@ def real_dot(a: Tensor, b: Tensor) -> Tensor:
     return doubled((a.conj() * b).real.sum(1)).sum(1)
 
 
+def _is_compiled(tensor: Tensor) -> bool:
+    return not is_watched(tensor) and on_kernel(tensor)
+
+
 def energy(tensor: Tensor) -> Tensor:
     """The squared norm of each item along axis 0, in double precision."""
     run = 512
+    # The kernel sums runs in the tensor's own precision, as the next lines do for a large one.
+    suited = tensor.dtype in (DTYPES if tensor.numel() > 64 * run * len(tensor) else DTYPES[1::2])
+    if suited and tensor.dim() > 1 and tensor.numel() and _is_compiled(tensor):
+        return torch.ops.torch_polar._energies.default(tensor)
     flat = as_real(tensor.permute(memory_order(tensor)).reshape(len(tensor), -1))
     if flat.shape[1] > 64 * run:
         whole = flat.shape[1] // run * run
@@ -43,18 +54,12 @@ def energy(tensor: Tensor) -> Tensor:
 
 
 def fibre_energy(tensor: Tensor, axis: int) -> Tensor:
-    """The squared norm of each fibre of a batch of one, with that axis kept."""
-    blocks = around(tensor, axis)[0]
-    if blocks.shape[2] == 1:
-        sums = vector_norm(as_real(blocks[..., 0]), dim=1).square()
-    else:  # torch's norm is slow across an outer axis
-        cut = 0 if blocks.shape[0] > blocks.shape[2] // 64 else 2
-        count = -(-blocks.numel() // PIECE)
-        # Small results kept between large temporaries would fragment the heap to the input's size.
-        sums = blocks.real.new_empty(len(blocks), blocks.shape[2])
-        for piece, part in zip(blocks.chunk(count, cut), sums.chunk(count, cut // 2), strict=True):
-            torch.sum(squares(piece), 1, out=part)
-    order = memory_order(tensor)
-    return unpermute(
-        sums.view([1 if other == axis else tensor.shape[other] for other in order]), order
-    )
+    """The squared norm of each fibre, with that axis kept."""
+    if _is_compiled(tensor):
+        return torch.ops.torch_polar._fibre_energies.default(tensor, axis)
+    # Whole squares would double the memory.
+    first, *others = tensor.chunk(min(16, -(-tensor.numel() // PIECE)), axis)
+    sums = squares(first).sum(axis, keepdim=True)
+    for piece in others:
+        sums += squares(piece).sum(axis, keepdim=True)
+    return sums

@@ -10,11 +10,12 @@ from tensorly.tenalg import core_tenalg
 from torch import Tensor
 
 from ._dispatch import on_kernel
-from ._kernel import DTYPES
+from ._kernel import COMPILED, DTYPES, kernel_info
 from ._registry import is_plain, is_tracing
 
-# With both sizes of the matrix above this, a tuned BLAS is as quick as the kernel.
-_WIDEST = 64
+# With both sizes of the matrix above this, a tuned BLAS is as quick as the kernel. With AVX the
+# kernel stays near the processor's peak for longer, and elsewhere BLAS may have matrix units.
+_WIDEST = 512 if COMPILED and kernel_info()["cpu"].startswith("avx") else 64
 _NUMPY_DTYPES = tuple(map(np.dtype, (np.float32, np.float64, np.complex64, np.complex128)))
 
 
@@ -137,7 +138,8 @@ def tenalg_backend() -> Any:
     """A backend for ``tensorly.tenalg`` whose mode products run on the compiled kernel.
 
     It takes torch tensors on the CPU and NumPy arrays, real or complex, where one size of the
-    matrix is at most 64. It is differentiable. Everything else goes to tensorly's own functions.
+    matrix is at most 512 (64 without AVX2). It is differentiable. Everything else goes to
+    tensorly's own functions.
 
     Example:
         >>> import tensorly

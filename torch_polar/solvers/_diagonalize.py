@@ -1,7 +1,6 @@
 """Rank-one, orthogonal CP and joint diagonalization: one objective, three front ends."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -130,6 +129,5 @@ def joint_diagonalize(
                 "for higher orders use 'symmetric'"
             )
     if structure == "normal":
-        dtype = torch.promote_types(request.partition.dtype, torch.complex64)
-        request = replace(request, partition=replace(request.partition, dtype=dtype))
+        request.source.dtype = torch.promote_types(request.source.dtype, torch.complex64)
     return fit_diagonal(request, rank, max_error, structure)

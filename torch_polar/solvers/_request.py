@@ -11,21 +11,7 @@ from torch import Tensor
 from .._communicator import Communicator
 from .._coordinates import Coordinates, coordinates_of
 from ._checks import InputError, check_count, is_integer
-from .data import (
-    Data,
-    Observed,
-    Partition,
-    Scaled,
-    Slabs,
-    Source,
-    Sparse,
-    SparseSource,
-    as_modes,
-    as_weights,
-    dense_data,
-    is_sparse,
-    stacked,
-)
+from .data import Complete, Data, Given, Layout, Observed, Source, as_modes, as_weights
 from .engine import Factors, Options, Report, presented
 from .starts import checked_start
 
@@ -37,23 +23,19 @@ class Request:
     Attributes:
         modes: Those that have a factor, in the order of the result.
         groups: The modes of each distinct factor.
-        masks: An entry is known where all of these are true. None if the solver takes no mask.
-        gaps: Whether NaN is missing too, or in a sparse tensor whatever is not stored.
         weights: The paper's α, for a stack.
     """
 
     options: Options
     communicator: Communicator
-    source: Source | SparseSource
-    partition: Partition
+    source: Source
+    batch: tuple[int, ...]
     modes: tuple[int, ...]
     groups: list[tuple[int, ...]]
     conjugate: bool
     coordinates: Coordinates | None
     weights: Tensor | None
-    masks: Sequence[Source] | None = None
-    gaps: bool = False
-    holdout: float | None = None
+    holdout: float | None
 
     @classmethod
     def of(
@@ -71,19 +53,17 @@ class Request:
         shard_mode: Any = 0,
         **storage: Any,
     ) -> "Request":
-        """A ``joint`` tensor is a stack, with no factor on axis 0. ``tied=True`` ties all modes."""
+        """A ``joint`` tensor is a stack, with no factor on axis 0. ``tied=True`` ties all modes.
+
+        ``storage`` holds the remaining fields of a :class:`Layout`.
+        """
         communicator = Communicator(group)
         with communicator.propagate_errors():
             options, names = Options.of(shared), coordinates_of(tensor)
             check_count("batch_dims", batch_dims, 0)
             first = batch_dims + joint
-            array = stacked(tensor) if joint else tensor
-            source: Source | SparseSource
-            if not joint and is_sparse(array):
-                source = SparseSource.of(array, batch_dims, **storage)
-            else:
-                source = Source(array, "the stack of tensors" if joint else "tensor", first + 2)
-            order, shape = len(source.shape), source.shape
+            given = Given(tensor, joint, first + 2)
+            order, shape = len(given.shape), given.shape
             modes = as_modes(range(first, order) if modes is None else modes, order, "modes", names)
             if not modes or min(modes) < first:
                 raise InputError("modes", f"is {modes}", f"name some of {first} to {order - 1}")
@@ -93,26 +73,23 @@ class Request:
                 and (cut := as_modes([shard_mode], order, "shard_mode")[0]) < batch_dims
             ):
                 raise InputError("shard_mode", "is a batch axis", "fit that share without a group")
-            if isinstance(source, SparseSource):
-                partition = source.partition(modes)
-            else:
-                partition = Partition.of(source, batch_dims, cut, **storage)
+            layout = Layout(modes, batch_dims, cut, **storage)
+            source = given.source(layout)
             groups = _groups([modes] if tied is True else tied, modes, order, names)
             alpha = as_weights(weights, shape[0])
         communicator.require_equal("kind of tensor", type(source).__name__)
         communicator.require_equal("use of weights", alpha is None)
-        partition = partition.joined(communicator) if isinstance(source, Source) else partition
+        source.join(communicator)
         communicator.require_equal(
             "modes, conjugate and options", (groups, conjugate, options.summary())
         )
-        if any(len({partition.shape[mode] for mode in tie}) > 1 for tie in groups):
+        if any(len({source.shape[mode] for mode in tie}) > 1 for tie in groups):
             raise ValueError(f"modes that share a factor must have equal sizes, got shape {shape}")
         names = names if communicator.size == 1 else None
-        return cls(options, communicator, source, partition, modes, groups, conjugate, names, alpha)
-
-    @property
-    def batch(self) -> tuple[int, ...]:
-        return self.partition.shape[: self.partition.batch_dims]
+        batch, holdout = shape[:batch_dims], layout.holdout
+        return cls(
+            options, communicator, source, batch, modes, groups, conjugate, names, alpha, holdout
+        )
 
     @property
     def axes(self) -> list[tuple[int, ...]]:
@@ -128,38 +105,28 @@ class Request:
         """Whether the first mode after the batch has no factor, as in a stack."""
         return self.modes[0] > len(self.batch)
 
-    def read(self) -> tuple[Data | Sparse | Observed, Slabs | None]:
+    def read(self) -> tuple[Complete | Observed, Complete | None]:
         """The data. If they are a stack that is scaled by the roots of α, also the plain stack."""
-        communicator = self.communicator
-        if isinstance(self.source, SparseSource):
-            entries = self.source.entries(communicator)
-            return (entries if self.gaps else Sparse(entries)), None
-        plain = self.partition.cut(self.source, communicator)
-        if self.masks is not None:
-            masks = [self.partition.cut(x, communicator, torch.bool) for x in self.masks]
-            return dense_data(plain, masks, self.gaps, self.holdout is not None), None
-        if self.weights is None:
-            return Data.of(plain), None
-        if not communicator.sum(self.weights.sum()):
+        data = self.source.read(self.communicator)
+        if self.weights is None or data.has_gaps:
+            return data, None
+        if not self.communicator.sum(self.weights.sum()):
             raise InputError("weights", "are all zero", "at least one must be positive")
-        roots = self.weights.sqrt().to(plain.device, plain.dtype.to_real())
-        roots, first = roots.view(-1, *[1] * len(self.modes)), self.partition.own.start
-        scaled = plain.map(lambda at, x: x * roots[at.start - first : at.stop - first])
-        return Data.of(scaled), plain
+        return data.stack.weighted(self.weights), data
 
     def given_start(self, ranks: Sequence[int], fixed: Sequence[int] = ()) -> Factors | None:
         """What ``init`` asks for, with a rank for each group. None leaves it to the solver."""
         if self.options.init is None:
             return None
-        sizes = [self.partition.shape[tie[0]] for tie in self.groups]
+        sizes = [self.source.shape[tie[0]] for tie in self.groups]
         shapes = [(*self.batch, *pair) for pair in zip(sizes, ranks, strict=True)]
-        like = torch.empty(0, dtype=self.partition.dtype, device=self.partition.device)
+        like = torch.empty(0, dtype=self.source.dtype, device=self.source.device)
         leaders = [self.modes.index(tie[0]) for tie in self.groups]
         start = checked_start(self.options, shapes, like, (leaders, len(self.modes)), fixed)
         return start if self.conjugate else [x.conj().resolve_conj() for x in start]
 
     def fields(
-        self, data: Scaled, factors: Factors, residual: np.ndarray, report: Report
+        self, data: Data, factors: Factors, residual: np.ndarray, report: Report
     ) -> dict[str, Any]:
         """What every fit holds. ``residual`` is each item's squared error, in the data's scale."""
         errors = torch.from_numpy(data.errors(residual)).view(self.batch) if self.batch else None

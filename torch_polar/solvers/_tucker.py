@@ -1,23 +1,17 @@
 """Tucker decomposition of one tensor or of a set: the public functions."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from typing_extensions import Unpack
 
-from .._coordinates import coordinates_of, nan_marks_gaps
+from .._coordinates import coordinates_of
 from ..linalg import plain_arithmetic
-from ._checks import InputError, check_choice, is_size
+from ._checks import check_choice
 from ._request import Request
-from .data import (
-    SparseSource,
-    as_modes,
-    mask_source,
-    unmasked,
-)
+from .data import as_modes, unmasked
 from .engine import Shared
 from .fitters import fit_tucker
 from .results import TuckerFit
@@ -84,37 +78,14 @@ def tucker(
         modes = init.modes
     layout = {"modes": modes, "tied": tied, "batch_dims": batch_dims, "shard_mode": shard_mode}
     storage = {"memory": memory, "dtype": dtype, "device": device}
-    request = Request.of(tensor, shared, group, **layout, **storage)  # type: ignore[arg-type]
-    communicator, shape = request.communicator, request.source.shape
-    with communicator.propagate_errors():
+    gaps = {"masks": [x for x in (known, mask) if x is not None], "holdout": holdout}
+    request = Request.of(tensor, shared, group, **layout, **storage, **gaps)  # type: ignore[arg-type]
+    with request.communicator.propagate_errors():
         check_choice("method", method, ("lmpd", "hooi"))
         if method == "hooi" and (request.options.shift != "auto" or tied):
             raise ValueError("HOOI has no shift and no tied modes; use method='lmpd'")
-        fixed = as_modes(fixed, len(shape), "fixed", coordinates_of(tensor))
-        if holdout is not None and not (is_size(holdout) and 0 < holdout < 1):
-            raise InputError("holdout", f"must lie in (0, 1), got {holdout!r}", "for 10% use 0.1")
-        source, gaps = request.source, nan_marks_gaps(tensor)
-        if isinstance(source, SparseSource):
-            masks, gaps = [], _stored_only(mask, holdout) or gaps
-        else:
-            masks = [mask_source(x, tensor, shape) for x in (known, mask) if x is not None]
-    communicator.require_equal("use of a mask and holdout", (len(masks), gaps, holdout))
-
-    request = replace(request, masks=masks, gaps=gaps, holdout=holdout)
+        fixed = as_modes(fixed, len(request.source.shape), "fixed", coordinates_of(tensor))
     return fit_tucker(request, rank, max_error, fixed, method == "hooi")
-
-
-def _stored_only(mask: Any, holdout: float | None) -> bool:
-    """Whether the entries that a sparse tensor does not store are missing."""
-    if mask is not None and not (isinstance(mask, str) and mask == "stored"):
-        raise InputError(
-            "mask",
-            "of a sparse tensor must be 'stored' or None",
-            "store the known entries, zeros too, and pass mask='stored'",
-        )
-    if mask is None and holdout is not None:
-        raise InputError("holdout", "needs missing entries in a sparse tensor", "add mask='stored'")
-    return mask is not None
 
 
 @plain_arithmetic()

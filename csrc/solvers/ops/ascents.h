@@ -1,42 +1,41 @@
 // Operators that move one block, or all blocks in turn.
 #pragma once
 
+#include <cstring>
+
 #include "modes.h"
 
 namespace torch_polar::cpu::solvers {
 
 // `energies` holds the squared norm of each tensor that is being fitted.
 inline std::tuple<Tensor, Tensor> ascend_subspace(const Tensor& input, int64_t axis,
-                                                  const Tensor& point,
-                                                  std::vector<double> energies) {
-  const Tensor x = dense(input), u = dense(point);
-  const Around shape = around(x, axis);
-  check_factor(u, x, shape.size);
+                                                  const Tensor& point, std::vector<double> energies,
+                                                  std::vector<double> constants) {
+  const Oriented x(input, axis);
+  const Tensor u = dense(point);
+  check_factor(u, input, x.size);
   const int64_t count = u.size(0), rank = u.size(2), tensors = int64_t(energies.size());
-  STD_TORCH_CHECK(tensors > 0 && count % tensors == 0 && count % x.size(0) == 0,
+  STD_TORCH_CHECK(tensors > 0 && count % tensors == 0 && count % x.items == 0,
                   "the batches do not match");
+  AscentRule rule;
+  STD_TORCH_CHECK(constants.size() * sizeof(double) == sizeof rule, "the constants do not match");
+  std::memcpy(&rule, constants.data(), sizeof rule);
   const Tensor target = torch::stable::empty_like(u), statistics = statistics_for(u);
-  const int parts = parts_of(x);
-  with_real_type(x, [&](auto real) {
+  const int parts = parts_of(u);
+  with_real_type(u, [&](auto real) {
     using T = decltype(real);
-    const int64_t size = shape.size * rank * parts, share = count / x.size(0);
-    const auto *tensor = static_cast<const T*>(x.const_data_ptr()),
-               *points = static_cast<const T*>(u.const_data_ptr());
+    const int64_t size = x.size * rank * parts;
+    const auto* points = static_cast<const T*>(u.const_data_ptr());
     auto* targets = static_cast<T*>(target.mutable_data_ptr());
     auto* out = static_cast<double*>(statistics.mutable_data_ptr());
-    for_items(count, 10 * shape.entries() * rank + 50000, [&](int64_t item) {
-      const T *own = tensor + item / share * shape.entries() * parts, *start = points + item * size;
-      const double energy = energies[size_t(item / (count / tensors))];
-      const auto block = [&](auto precision) {
-        using W = decltype(precision);
-        return Subspace<W>(kernel(), fibres_of<W>(own, shape, parts), energy);
+    for_items(count, 10 * x.entries * rank + 50000, [&](int64_t item) {
+      const auto ascend_in = [&](auto precision) {
+        return Subspace<decltype(precision), T>(kernel(), rule, x.mode(item / (count / x.items)),
+                                                parts, energies[size_t(item / (count / tensors))])
+            .ascent_step(points + item * size, rank, targets + item * size,
+                         out + item * kStatistics);
       };
-      auto native = block(real);
-      const double h = native.value({shape.size, rank, parts, start});
-      if (sizeof(T) == 8 || native.resolves(h)) {
-        return native.ascent_step(start, rank, h, targets + item * size, out + item * kStatistics);
-      }
-      block(double{}).ascent_step(start, rank, h, targets + item * size, out + item * kStatistics);
+      if (!ascend_in(real)) ascend_in(double{});
     });
   });
   return {target, statistics};
@@ -69,7 +68,8 @@ inline std::tuple<Tensor, Tensor> diagonals(const Tensor& input, const Tensor& p
 // diagonal.
 inline std::vector<Tensor> ascent_sweep(const Tensor& x, std::vector<Tensor> factors,
                                         std::vector<int64_t> axes, int64_t moving,
-                                        std::vector<double> energies) {
+                                        std::vector<double> energies,
+                                        std::vector<double> constants) {
   const int64_t all = int64_t(factors.size());
   STD_TORCH_CHECK(moving > 0 && moving <= all && axes.size() == factors.size(), "nothing to move");
   const Tensor total = statistics_for(factors[0]);
@@ -88,7 +88,7 @@ inline std::vector<Tensor> ascent_sweep(const Tensor& x, std::vector<Tensor> fac
     }
     const auto [target, statistics] =
         energies.empty() ? diagonals(part, factors[begin], true)
-                         : ascend_subspace(part, axes[begin], factors[begin], energies);
+                         : ascend_subspace(part, axes[begin], factors[begin], energies, constants);
     STD_TORCH_CHECK(statistics.numel() == total.numel(), "the batches do not match");
     const auto* own = static_cast<const double*>(statistics.const_data_ptr());
     for (int64_t i = 0; i < total.numel(); ++i) {

@@ -54,7 +54,7 @@ inline std::vector<Tensor> newton(std::vector<Tensor> matrices, std::vector<Tens
     for (int64_t k = 0; k < blocks; ++k) {
       results.push_back(torch::stable::empty_like(vectors[k]));
       kernel().factor({moved[k].dtype(), count, sizes[k], 1}, moved[k].begin(),
-                      results[k].mutable_data_ptr(), true);
+                      results[k].mutable_data_ptr(), false);
     }
   });
   return results;
@@ -114,7 +114,7 @@ inline std::vector<Tensor> extrapolate(std::vector<Tensor> points, std::optional
     for (size_t k = 0; k < blocks; ++k) {
       results.push_back(torch::stable::empty_like(points[k]));
       kernel().factor({dtype_of(points[k]), count, points[k].size(1), points[k].size(2)},
-                      guesses[k].data(), results[k].mutable_data_ptr(), true);
+                      guesses[k].data(), results[k].mutable_data_ptr(), false);
     }
     results.push_back(history);
   });

@@ -1,59 +1,38 @@
-"""Where a tensor lives (in memory, on disk, on several processes), and which entries it has."""
+"""Where a tensor lives and which entries it has, behind the interface of ``_interface.py``."""
 
-from ._data import Data, Scaled
 from ._holdout import Gaps
-from ._inputs import as_floating, as_modes, as_torch, as_weights, stacked
-from ._masks import dense_data, mask_source, unmasked
+from ._hosvd import smallest_corner
+from ._inputs import as_floating, as_modes, as_torch, as_weights
+from ._interface import MOST_UNFOLDED, Complete, Contraction, Data, Ranks, Unfolding, total
+from ._masks import unmasked
 from ._means import Means
-from ._observed import (
-    MOST_UNFOLDED,
-    Gram,
-    Model,
-    Observed,
-    Ranks,
-    Unfolding,
-    core_size,
-    folded,
-    free_parameters,
-    per_start,
-    unfolded,
-)
-from ._slabs import Slabs, total
-from ._sources import Partition, Source
-from ._sparse import Contraction, Sparse
-from ._sparse_inputs import SparseSource, is_sparse
-from ._symmetry import check_structure
+from ._observed import Model, Observed, core_size, folded, free_parameters, per_start, unfolded
+from ._open import Given
+from ._sources import Layout, Source
 
 __all__ = [
     "MOST_UNFOLDED",
+    "Complete",
     "Contraction",
     "Data",
     "Gaps",
-    "Gram",
+    "Given",
+    "Layout",
     "Means",
     "Model",
     "Observed",
-    "Partition",
     "Ranks",
-    "Scaled",
-    "Slabs",
     "Source",
-    "Sparse",
-    "SparseSource",
     "Unfolding",
     "as_floating",
     "as_modes",
     "as_torch",
     "as_weights",
-    "check_structure",
     "core_size",
-    "dense_data",
     "folded",
     "free_parameters",
-    "is_sparse",
-    "mask_source",
     "per_start",
-    "stacked",
+    "smallest_corner",
     "total",
     "unfolded",
     "unmasked",

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from ..._communicator import Communicator
 from ...linalg import Rows, energy, grouped, squares, to_host, walk
-from ._observed import Choice, Gram, Model, Observed, Piece, scrambled
+from ._gram import Gram
+from ._interface import Piece
+from ._observed import Choice, Model, Observed, scrambled
 
 # Numbers that a product with the fibres may hold at once.
 _ROOM = 1 << 24

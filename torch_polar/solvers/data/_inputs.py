@@ -77,6 +77,36 @@ def check_shape(shape: Sequence[int], least_order: int = 2, name: str = "tensor"
         raise ValueError(f"{name} is empty (shape {tuple(shape)}); every mode needs an entry")
 
 
+def _is_lazy(value: Any) -> bool:
+    if isinstance(value, Tensor | np.ndarray):
+        return isinstance(value, np.memmap)
+    return all(hasattr(value, name) for name in ("shape", "dtype", "__getitem__"))
+
+
+class Array:
+    """A dense array in memory or on disk, checked on this process alone and not yet read."""
+
+    def __init__(self, value: Any, name: str, least_order: int = 2) -> None:
+        self.lazy, self.name = _is_lazy(value), name
+        self.array = value if self.lazy else as_torch(value, name)
+        self.shape = tuple(map(int, self.array.shape))
+        check_shape(self.shape, least_order, name)
+        corner = as_torch(value[(slice(1),) * len(self.shape)], name) if self.lazy else self.array
+        self.dtype, self.device = corner.dtype, corner.device
+
+    def outermost(self, first: int) -> int:
+        """The mode, from ``first`` on, along which slabs are cheapest to read."""
+        array = self.array
+        strides = array.stride() if isinstance(array, Tensor) else getattr(array, "strides", None)
+        modes = [mode for mode in range(first, len(self.shape)) if self.shape[mode] > 1] or [first]
+        return max(modes, key=lambda mode: abs(strides[mode])) if strides else modes[0]
+
+    def read(self, mode: int, start: int, stop: int) -> Tensor:
+        if not self.lazy and stop - start == self.shape[mode]:
+            return self.array
+        return as_torch(self.array[(slice(None),) * mode + (slice(start, stop),)], self.name)
+
+
 def stacked(tensors: Any) -> Any:
     """A set of tensors as one, with the set along axis 0."""
     if not isinstance(tensors, list | tuple):

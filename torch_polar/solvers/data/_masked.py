@@ -19,10 +19,12 @@ from ...linalg import (
     squares,
     to_host,
 )
-from ._data import energy_of
+from ._dense import energy_of
 from ._entries import Entries
-from ._observed import Choice, Gram, Model, Observed, Piece, per_start, unfolded
-from ._slabs import Slabs, total
+from ._gram import Gram
+from ._interface import Piece, total
+from ._observed import Choice, Model, Observed, per_start, unfolded
+from ._slabs import Slabs
 
 # A list of the entries is several times faster, and may take twice the tensor's bytes or so many.
 _LISTED_BYTES = 1 << 30

@@ -8,11 +8,10 @@ import torch
 
 from ..._coordinates import is_data_array
 from .._checks import InputError
-from ._data import Data, energy_of
-from ._inputs import holds_masked
+from ._dense import Dense, energy_of
+from ._inputs import Array, holds_masked
 from ._masked import Masked, zeroed
 from ._slabs import Slabs
-from ._sources import Source
 
 
 def unmasked(tensor: Any) -> tuple[Any, np.ndarray | None]:
@@ -28,7 +27,7 @@ def unmasked(tensor: Any) -> tuple[Any, np.ndarray | None]:
     return array.data, ~np.ma.getmaskarray(array)
 
 
-def mask_source(mask: Any, tensor: Any, shape: tuple[int, ...]) -> Source:
+def mask_array(mask: Any, tensor: Any, shape: tuple[int, ...]) -> Array:
     """The user's mask at the tensor's shape, once its values are known to be 0 and 1."""
     if isinstance(mask, str):
         raise InputError(
@@ -40,7 +39,7 @@ def mask_source(mask: Any, tensor: Any, shape: tuple[int, ...]) -> Source:
         mask = mask.broadcast_like(tensor).transpose(*tensor.dims)
     if isinstance(mask, np.ma.MaskedArray):  # as a comparison with a masked array is
         mask = mask.filled(0)
-    source = Source(mask if np.shape(mask) else [np.asarray(mask)], "mask", 0)
+    source = Array(mask if np.shape(mask) else [np.asarray(mask)], "mask", 0)
     sizes = zip(source.shape[::-1], shape[::-1], strict=False)
     if len(source.shape) > len(shape) or any(size not in (1, wanted) for size, wanted in sizes):
         raise InputError(
@@ -52,10 +51,10 @@ def mask_source(mask: Any, tensor: Any, shape: tuple[int, ...]) -> Source:
         _check_values(source)
     if source.shape == shape:
         return source
-    return Source(source.read(0, 0, source.shape[0]).bool().expand(shape), "mask", 0)
+    return Array(source.read(0, 0, source.shape[0]).bool().expand(shape), "mask", 0)
 
 
-def _check_values(mask: Source) -> None:
+def _check_values(mask: Array) -> None:
     mode = mask.outermost(0)
     length = mask.shape[mode]
     step = max(1, (length << 20) // int(np.prod(mask.shape)))
@@ -69,7 +68,7 @@ def _check_values(mask: Source) -> None:
             )
 
 
-def dense_data(tensor: Slabs, masks: Sequence[Slabs], gaps: bool, holdout: bool) -> Data | Masked:
+def dense_data(tensor: Slabs, masks: Sequence[Slabs], gaps: bool, holdout: bool) -> Dense | Masked:
     """The entries that every mask marks. With ``gaps``, NaN is missing too.
 
     A tensor with nothing missing needs no mask, unless some entries are to be held out.
@@ -81,7 +80,7 @@ def dense_data(tensor: Slabs, masks: Sequence[Slabs], gaps: bool, holdout: bool)
         "mask",
     )
     if not masks and not holdout:
-        return Data.of(tensor, remedy)
+        return Dense.of(tensor, remedy)
     if masks:
         remedy = ("the mask must be False at each of them",)
     mask, *others = masks or [
@@ -91,6 +90,6 @@ def dense_data(tensor: Slabs, masks: Sequence[Slabs], gaps: bool, holdout: bool)
         mask = mask.map(
             lambda span, seen: torch.stack([seen, *(x.within(span) for x in others)]).all(0)
         )
-    data = Data.of(zeroed(tensor, mask), remedy)
+    data = Dense.of(zeroed(tensor, mask), remedy)
     masked = Masked(data.tensor, mask, data.energy, data.scales)
     return data if (masked.count == np.prod(tensor.shape[1:])).all() and not holdout else masked

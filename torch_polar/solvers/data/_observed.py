@@ -4,30 +4,22 @@ As everywhere, axis 0 is a batch. Unfoldings here have their columns in C order.
 """
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ..._communicator import Communicator
 from ...linalg import to_host
-from ._data import Scaled
-from ._slabs import total
+from ._gram import SPARE_COLUMNS, Gram, fibres_for
+from ._interface import Data, Piece, Ranks, Unfolding
 
-# Larger unfoldings are not held, as they would take far more memory than the factors do.
-MOST_UNFOLDED = 1 << 24
-
-Ranks = Mapping[int, int]
-"""The columns of each factor, by its axis, in the order of the factors."""
 Choice = Callable[[Sequence[Tensor]], Tensor]
 """Says yes or no to each position, given its index along every axis. The indices may broadcast."""
-Piece = tuple[slice, Tensor, Tensor]
-"""Some rows of an unfolding, a term to add to them, and the squared residual behind it."""
 
 
 class Model(NamedTuple):
@@ -74,59 +66,10 @@ def scrambled(indices: Iterable[Tensor], seed: int = 0) -> Tensor:
     return key.mul_(0x369DEA0F31A53F85)
 
 
-class Unfolding(NamedTuple):
-    """A matrix S of shape (batch, n, ∏ r), which may be too large to hold.
-
-    Each method makes one pass over the entries, and also gives the squared residual.
-    """
-
-    size: int
-    pieces: Callable[[], Iterator[Piece]]
-    communicator: Communicator
-
-    def times(self, right: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """S times ``right``, or S itself."""
-        result, squares = None, []
-        for span, sums, squared in self.pieces():
-            term = sums if right is None else sums @ right
-            squares.append(squared)
-            if result is None and term.shape[1] == self.size:
-                result = term
-                continue
-            if result is None:
-                result = term.new_zeros(len(term), self.size, term.shape[2])
-            result[:, span].add_(term)
-        assert result is not None
-        return self.communicator.sum(result), self.communicator.sum(total(squares))
-
-    def adjoint_times(self, left: Tensor) -> tuple[Tensor, Tensor]:
-        """The conjugate transpose of ``left``, times S."""
-        squares = []
-
-        def terms() -> Iterator[Tensor]:
-            for span, sums, squared in self.pieces():
-                squares.append(squared)
-                yield left[:, span].mH @ sums
-
-        return self.communicator.sum(total(terms())), self.communicator.sum(total(squares))
-
-
-class Gram(NamedTuple):
-    """About X Xᴴ, for an unfolding X with zeros in its gaps."""
-
-    apply: Callable[[Tensor], Tensor]
-    diagonal: Tensor  # (items, n, 1)
-
-
-class Observed(Scaled, ABC):
+class Observed(Data):
     """The known entries of each item."""
 
-    shape: tuple[int, ...]
-    dtype: torch.dtype
-    device: torch.device
-    communicator: Communicator
-    count: np.ndarray
-    """How many entries each item has."""
+    has_gaps: Literal[True] = True
 
     @abstractmethod
     def counts(self, axis: int) -> Tensor:
@@ -162,6 +105,29 @@ class Observed(Scaled, ABC):
     @abstractmethod
     def limits(self) -> np.ndarray:
         """The least and the greatest real part of each item's entries: (2, items)."""
+
+    def next_columns(
+        self, axis: int, count: int, model: Model | None, generator: torch.Generator
+    ) -> tuple[Tensor, int]:
+        """Columns to add to a model's factor, from its residual: see :meth:`Gram.leading`.
+
+        If a share p of the entries is seen, the Gram matrix shrinks by p² but its diagonal only by
+        p. With few entries the excess would drown the rest, so it is removed.
+        """
+        gram = self.gram(axis, fibres_for(count + SPARE_COLUMNS), model)
+        missing = 1 - self.count / float(math.prod(self.shape[1:]))
+        excess = gram.diagonal * torch.from_numpy(missing).to(gram.diagonal).view(-1, 1, 1)
+
+        def outside(block: Tensor) -> Tensor:
+            if model is None:
+                return block
+            return block - model.factors[axis] @ (model.factors[axis].mH @ block)
+
+        def apply(block: Tensor) -> Tensor:
+            block = outside(block)
+            return outside(gram.apply(block).addcmul_(excess, block, value=-1))
+
+        return Gram(apply, gram.diagonal).leading(self, count, 8, generator)
 
     def residual(
         self,

@@ -5,30 +5,21 @@ holds some of the slabs. Axis 0 is a batch, as in the mode products.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._communicator import Communicator
-from ...linalg import doubled, fibre_energy, gram, on_kernel, project
-
-# Along the last axis the kernel transposes its result, which is worth it up to so many entries.
-_TRANSPOSED = 1 << 18
+from ...linalg import doubled, fibre_energy, gram, project
+from ._interface import Contraction, total
 
 
-def total(terms: Iterable[Tensor]) -> Tensor:
-    """The sum, holding no more than two terms at a time."""
-    iterator = iter(terms)
-    result = next(iterator)
-    for count, term in enumerate(iterator):
-        result = result.add_(term) if count else result + term
-    return result
-
-
-class Slabs(NamedTuple):
+@dataclass(eq=False)
+class Slabs(Contraction):
     """
     Attributes:
         shape: Of the whole tensor, over all processes.
@@ -39,42 +30,47 @@ class Slabs(NamedTuple):
     """
 
     shape: tuple[int, ...]
-    axis: int | None
     spans: list[slice]
     read: Callable[[slice], Tensor]
     dtype: torch.dtype
     device: torch.device
     communicator: Communicator
     room: float
+    axis: int | None = None
+
+    def __post_init__(self) -> None:
+        self.is_whole = len(self.spans) == 1 and self.communicator.size == 1
+
+    def holding(self, held: Tensor, axis: int | None) -> "Slabs":
+        """Another tensor in place of this one, which is whole."""
+        like = self.dtype, self.device, self.communicator, self.room
+        return Slabs(tuple(held.shape), self.spans, lambda _: held, *like, axis)
 
     def pieces(self) -> Iterator[tuple[slice, Tensor]]:
         return ((span, self.read(span)) for span in self.spans)
 
-    @property
-    def is_whole(self) -> bool:
-        return len(self.spans) == 1 and self.communicator.size == 1
+    def in_memory(self) -> Tensor | None:
+        return self.read(self.spans[0]) if self.is_whole else None
 
     def map(self, function: Callable[[slice, Tensor], Tensor], **changes: Any) -> "Slabs":
         """Apply ``function`` to each slab: now if the result fits in memory, else on demand."""
         read = self.read
-        lazy = self._replace(read=lambda span: function(span, read(span)), **changes)
+        lazy = replace(self, read=lambda span: function(span, read(span)), **changes)
         span = slice(self.spans[0].start, self.spans[-1].stop)
         share = 1 if lazy.axis is None else (span.stop - span.start) / lazy.shape[lazy.axis]
         if len(self.spans) > 1 and math.prod(lazy.shape) * share > self.room:
             return lazy
         held = lazy._local()
-        return lazy._replace(spans=[span], read=lambda _: held)
+        return replace(lazy, spans=[span], read=lambda _: held)
 
     def contract(self, axis: int, factor: Tensor, split: bool = False) -> "Slabs":
-        """The mode product with Uᴴ. See :func:`project` for ``split``."""
         cut = None if axis == self.axis else self.axis
         if self.is_whole:
-            held = _product(self.read(self.spans[0]), factor, axis, split)
-            return Slabs(tuple(held.shape), cut, self.spans, lambda _: held, *self[4:])
+            return self.holding(project(self.dense(), factor, axis, split), cut)
         shape, (count, _, rank) = list(self.shape), factor.shape
         shape[0], shape[axis] = max(shape[0], count * rank**split), 1 if split else rank
         return self.map(
-            lambda span, x: _product(
+            lambda span, x: project(
                 x, factor[:, span] if axis == self.axis else factor, axis, split
             ),
             shape=tuple(shape),
@@ -105,7 +101,6 @@ class Slabs(NamedTuple):
         return result
 
     def dense(self) -> Tensor:
-        """The whole tensor, on every process."""
         if self.is_whole:
             return self.read(self.spans[0])
         if self.axis is None or self.communicator.size == 1:
@@ -113,15 +108,9 @@ class Slabs(NamedTuple):
         return self.communicator.sum(self._laid_out(0, self.shape[self.axis]))
 
     def own(self) -> Tensor:
-        """This process's part along the cut axis, or everything if that axis is contracted."""
         return self.dense() if self.axis is None else self._local()
 
-    def spread_along_other(self, axis: int) -> bool:
-        """Whether the fibres along ``axis`` lie in several slabs, each whole within its own."""
-        return not self.is_whole and self.axis not in (None, axis)
-
     def gram(self, axis: int) -> Tensor:
-        """V Vᴴ for the unfolding V, in double precision."""
         if not self.spread_along_other(axis):
             return gram(self.dense(), axis)
         return self.communicator.sum(total(gram(slab, axis) for _, slab in self.pieces()))
@@ -140,19 +129,6 @@ class Slabs(NamedTuple):
         widths = self.communicator.gather(local.shape[2])
         padding = sum(widths[: self.communicator.rank]), sum(widths[self.communicator.rank + 1 :])
         return self.communicator.sum(torch.nn.functional.pad(local, padding))
-
-
-def _product(tensor: Tensor, factor: Tensor, axis: int, split: bool) -> Tensor:
-    """:func:`project`, with each split column's result in one piece, so that none is copied."""
-    if not (split and tensor.is_contiguous() and on_kernel(tensor)):
-        return project(tensor, factor, axis, split)
-    (items, *shape), size = tensor.shape, tensor.shape[axis]
-    columns = len(factor) * factor.shape[2]
-    last = math.prod(shape[axis:]) == 1
-    if last and columns > items and tensor.numel() // size * (columns // items) > _TRANSPOSED:
-        result = factor.mH.reshape(items, -1, size) @ tensor.view(items, -1, size).mT
-        return result.view(columns, *shape[: axis - 1], 1, *shape[axis:])
-    return torch.ops.torch_polar._project.default(tensor, factor.resolve_conj(), axis, True)
 
 
 def _sample(tensor: Tensor, axis: int, count: int) -> Tensor:

@@ -1,133 +1,139 @@
-"""Cuts what a user passes into slabs: a tensor in memory, an array on disk, or a shard."""
+"""What a user passes, before it is read: checked, and given its place among the processes."""
 
 import math
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..._communicator import Communicator
-from ...linalg import PIECE, memory_order
+from ..._coordinates import nan_marks_gaps
+from ...linalg import memory_order
 from .._checks import InputError, is_size
-from ._inputs import as_torch, check_shape, working_dtype
+from ._dense import Dense
+from ._inputs import Array, working_dtype
+from ._interface import Complete
+from ._masks import dense_data, mask_array
+from ._observed import Observed
 from ._slabs import Slabs
 
 DEFAULT_MEMORY = 512 << 20
 
 
-def _is_lazy(value: Any) -> bool:
-    if isinstance(value, Tensor | np.ndarray):
-        return isinstance(value, np.memmap)
-    return all(hasattr(value, name) for name in ("shape", "dtype", "__getitem__"))
+@dataclass(frozen=True)
+class Layout:
+    """How the call wants its tensor held.
+
+    Attributes:
+        modes: Those that get a factor.
+        cut: The mode along which shards lie. None leaves slabs to follow the memory.
+        masks: Whatever says which entries are known. None if the solver takes no gaps.
+    """
+
+    modes: Sequence[int]
+    batch_dims: int
+    cut: int | None
+    memory: Any = None
+    dtype: Any = None
+    device: Any = None
+    masks: Sequence[Any] | None = None
+    holdout: float | None = None
+
+    def __post_init__(self) -> None:
+        if (share := self.holdout) is not None and not (is_size(share) and 0 < share < 1):
+            raise InputError("holdout", f"must lie in (0, 1), got {share!r}", "for 10% use 0.1")
 
 
-class Source:
-    """An array, checked on this process alone and not yet read."""
+class Source(ABC):
+    """A tensor that has been checked on this process alone."""
 
-    def __init__(self, value: Any, name: str, least_order: int = 2) -> None:
-        self.lazy, self.name = _is_lazy(value), name
-        self.array = value if self.lazy else as_torch(value, name)
-        self.shape = tuple(map(int, self.array.shape))
-        check_shape(self.shape, least_order, name)
-        corner = as_torch(value[(slice(1),) * len(self.shape)], name) if self.lazy else self.array
-        self.dtype, self.device = corner.dtype, corner.device
+    shape: tuple[int, ...]
+    """Of the whole tensor, once it has joined the other processes."""
+    dtype: torch.dtype
+    device: torch.device
 
-    def outermost(self, first: int) -> int:
-        """The mode, from ``first`` on, along which slabs are cheapest to read."""
-        array = self.array
-        strides = array.stride() if isinstance(array, Tensor) else getattr(array, "strides", None)
-        modes = [mode for mode in range(first, len(self.shape)) if self.shape[mode] > 1] or [first]
-        return max(modes, key=lambda mode: abs(strides[mode])) if strides else modes[0]
+    @abstractmethod
+    def join(self, communicator: Communicator) -> None:
+        """Checks that the processes' parts agree, and finds this one's place in the whole."""
 
-    def read(self, mode: int, start: int, stop: int) -> Tensor:
-        if not self.lazy and stop - start == self.shape[mode]:
-            return self.array
-        return as_torch(self.array[(slice(None),) * mode + (slice(start, stop),)], self.name)
+    @abstractmethod
+    def read(self, communicator: Communicator) -> Complete | Observed: ...
+
+    def own_core(self, core: Tensor, axes: Sequence[int]) -> Tensor:
+        """The slices of a whole core that belong to this process's shard."""
+        return core
+
+
+class DenseSource(Source):
+    """Cuts an array, and its masks alike, into slabs along ``mode``."""
+
+    def __init__(self, array: Array, value: Any, layout: Layout) -> None:
+        memory, self.layout, self.array, self.shape = layout.memory, layout, array, array.shape
+        if memory is not None and not (is_size(memory) and memory > 0):
+            raise InputError("memory", f"must be positive, got {memory!r}", "it counts bytes")
+        self.dtype = working_dtype(array.dtype, layout.dtype)
+        self.device = array.device if layout.device is None else torch.device(layout.device)
+        self.mode = array.outermost(layout.batch_dims) if layout.cut is None else layout.cut
+        budget = memory if memory is not None else DEFAULT_MEMORY if array.lazy else math.inf
+        # The slab as read and converted, the next one, a product of it, and two held results.
+        self.room = budget / 6 / max(self.dtype.itemsize, array.dtype.itemsize)
+        length = self.shape[self.mode]
+        layer = math.prod(self.shape) // length
+        if layer > self.room and memory is not None:
+            raise InputError(
+                "memory",
+                f"of {memory} bytes cannot hold the work on one slice along mode {self.mode} of "
+                f"shape {self.shape}",
+                f"use at least {math.ceil(memory * layer / self.room)}",
+            )
+        self.own = range(0, length, int(max(1, min(length, self.room / layer))))
+        self.masks = [mask_array(x, value, self.shape) for x in layout.masks or ()]
+        self.nan_is_missing = layout.masks is not None and nan_marks_gaps(value)
+
+    def join(self, communicator: Communicator) -> None:
+        before, after = self.shape[: self.mode], self.shape[self.mode + 1 :]
+        communicator.require_equal("shape outside the sharded mode", (*before, "*", *after))
+        communicator.require_equal("dtype", self.dtype)
+        use = len(self.masks), self.nan_is_missing, self.layout.holdout
+        communicator.require_equal("use of a mask and holdout", use)
+        lengths = communicator.gather(self.own.stop)
+        first = sum(lengths[: communicator.rank])
+        self.shape = (*before, sum(lengths), *after)
+        self.own = range(first, first + self.own.stop, self.own.step)
+
+    def read(self, communicator: Communicator) -> Complete | Observed:
+        tensor = self._slabs(self.array, communicator, self.dtype)
+        if self.layout.masks is None:
+            return Dense.of(tensor)
+        masks = [self._slabs(x, communicator, torch.bool) for x in self.masks]
+        return dense_data(tensor, masks, self.nan_is_missing, self.layout.holdout is not None)
+
+    def own_core(self, core: Tensor, axes: Sequence[int]) -> Tensor:
+        cut, own = self.mode + 1 - self.layout.batch_dims, self.own
+        return (
+            core if cut in axes else core.narrow(cut, own.start, own.stop - own.start).contiguous()
+        )
+
+    def _slabs(self, array: Array, communicator: Communicator, dtype: torch.dtype) -> Slabs:
+        dims, own, mode, device = self.layout.batch_dims, self.own, self.mode, self.device
+        spans = [slice(start, min(start + own.step, own.stop)) for start in own]
+        shape = math.prod(self.shape[:dims]), *self.shape[dims:]
+
+        def read(span: slice) -> Tensor:
+            slab = array.read(mode, span.start - own.start, span.stop - own.start)
+            slab = slab.flatten(0, dims - 1) if dims else slab.unsqueeze(0)
+            return _compact(slab.to(device, dtype))
+
+        held = read(spans[0]) if len(spans) == 1 else None
+        reader = read if held is None else lambda _: held
+        return Slabs(shape, spans, reader, dtype, device, communicator, self.room, mode - dims + 1)
 
 
 def _compact(slab: Tensor) -> Tensor:
     """Without gaps in memory, so that no later pass has to copy it. Any axis order will do."""
     slab = slab.resolve_conj().resolve_neg()
-    in_place = slab.numel() > 4 * PIECE and slab.permute(memory_order(slab)).is_contiguous()
+    in_place = slab.is_contiguous() or slab.permute(memory_order(slab)).is_contiguous()
     return slab if in_place else slab.contiguous()
-
-
-@dataclass(frozen=True)
-class Partition:
-    """How a source, and its mask alike, is cut into slabs.
-
-    Attributes:
-        shape: Of the whole tensor. Its first ``batch_dims`` axes become the slabs' batch axis.
-        own: Where this process's shard lies along ``mode``.
-    """
-
-    shape: tuple[int, ...]
-    batch_dims: int
-    mode: int
-    own: range
-    dtype: torch.dtype
-    device: torch.device
-    room: float
-
-    @classmethod
-    def of(
-        cls,
-        source: Source,
-        batch_dims: int,
-        mode: int | None,
-        dtype: Any = None,
-        device: Any = None,
-        memory: Any = None,
-    ) -> "Partition":
-        if memory is not None and not (is_size(memory) and memory > 0):
-            raise InputError("memory", f"must be positive, got {memory!r}", "it counts bytes")
-        dtype = working_dtype(source.dtype, dtype)
-        device = source.device if device is None else torch.device(device)
-        mode = source.outermost(batch_dims) if mode is None else mode
-        budget = memory if memory is not None else DEFAULT_MEMORY if source.lazy else math.inf
-        # The slab as read and converted, the next one, a product of it, and two held results.
-        room = budget / 6 / max(dtype.itemsize, source.dtype.itemsize)
-        length = source.shape[mode]
-        layer = math.prod(source.shape) // length
-        if layer > room and memory is not None:
-            raise InputError(
-                "memory",
-                f"of {memory} bytes cannot hold the work on one slice along mode {mode} of shape "
-                f"{source.shape}",
-                f"use at least {math.ceil(memory * layer / room)}",
-            )
-        own = range(0, length, int(max(1, min(length, room / layer))))
-        return cls(source.shape, batch_dims, mode, own, dtype, device, room)
-
-    def joined(self, communicator: Communicator) -> "Partition":
-        """With this process's shard in its place in the whole."""
-        if communicator.size == 1:
-            return self
-        before, after = self.shape[: self.mode], self.shape[self.mode + 1 :]
-        communicator.require_equal("shape outside the sharded mode", (*before, "*", *after))
-        communicator.require_equal("dtype", self.dtype)
-        lengths = communicator.gather(self.own.stop)
-        own = range(
-            sum(lengths[: communicator.rank]), sum(lengths[: communicator.rank + 1]), self.own.step
-        )
-        return replace(self, shape=(*before, sum(lengths), *after), own=own)
-
-    def cut(
-        self, source: Source, communicator: Communicator, dtype: torch.dtype | None = None
-    ) -> Slabs:
-        dims, own, dtype = self.batch_dims, self.own, dtype or self.dtype
-        spans = [slice(start, min(start + own.step, own.stop)) for start in own]
-        shape = math.prod(self.shape[:dims]), *self.shape[dims:]
-
-        def read(span: slice) -> Tensor:
-            slab = source.read(self.mode, span.start - own.start, span.stop - own.start)
-            slab = slab.flatten(0, dims - 1) if dims else slab.unsqueeze(0)
-            return _compact(slab.to(self.device, dtype))
-
-        held = read(spans[0]) if len(spans) == 1 else None
-        reader = read if held is None else lambda _: held
-        return Slabs(
-            shape, self.mode - dims + 1, spans, reader, dtype, self.device, communicator, self.room
-        )

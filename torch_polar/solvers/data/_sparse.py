@@ -1,95 +1,76 @@
-"""A sparse tensor whose other entries are zeros, with the contractions that slabs offer."""
+"""A sparse tensor whose other entries are zeros."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._communicator import Communicator
 from ...linalg import doubled, mode_products, squares, to_host
 from .._checks import InputError
-from ._data import Scaled
 from ._entries import Entries
-from ._observed import Unfolding, folded
+from ._gram import SPARE_COLUMNS, fibres_for
+from ._interface import MOST_UNFOLDED, Complete, Contraction, Ranks, Unfolding
+from ._observed import folded
 
 
-class Contraction(NamedTuple):
+class Deferred(Contraction):
     """Entries and the factors to contract them with. One pass does it all, when it is needed."""
 
-    entries: Entries
-    factors: Mapping[int, Tensor]
-    axis: None = None  # no axis is cut into slabs: the processes' terms add up
-    is_whole: bool = True
+    def __init__(self, entries: Entries, factors: Mapping[int, Tensor]) -> None:
+        self.entries, self.factors, self.communicator = entries, factors, entries.communicator
+        sizes = {axis: x.shape[2] for axis, x in factors.items()}
+        sizes[0] = max(map(len, factors.values()), default=1)
+        self.shape = tuple(sizes.get(axis, size) for axis, size in enumerate(entries.shape))
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        sizes = {axis: x.shape[2] for axis, x in self.factors.items()}
-        sizes[0] = max(map(len, self.factors.values()), default=1)
-        return tuple(sizes.get(axis, size) for axis, size in enumerate(self.entries.shape))
-
-    @property
-    def dtype(self) -> torch.dtype:
-        return self.entries.dtype
-
-    @property
-    def device(self) -> torch.device:
-        return self.entries.device
-
-    @property
-    def communicator(self) -> Communicator:
-        return self.entries.communicator
-
-    def contract(self, axis: int, factor: Tensor, split: bool = False) -> "Contraction":
+    def contract(self, axis: int, factor: Tensor, split: bool = False) -> "Deferred":
         if split:
             factor = factor.mT.flatten(0, 1).unsqueeze(2)
-        return self._replace(factors={**self.factors, axis: factor})
+        return Deferred(self.entries, {**self.factors, axis: factor})
 
-    def unfolding(self, axis: int) -> Unfolding:
-        return self.entries.residual(axis, self.factors)
+    def implicit_unfolding(self, axis: int) -> Unfolding | None:
+        too_large = math.prod(self.shape) > MOST_UNFOLDED
+        return self.entries.residual(axis, self.factors) if too_large else None
 
     def dense(self) -> Tensor:
         shape = self.shape
         axis = max(range(1, len(shape)), key=lambda a: (a not in self.factors, shape[a]))
-        matrix = self.unfolding(axis)
+        matrix = self.entries.residual(axis, self.factors)
         result = (
             matrix.adjoint_times(self.factors[axis]) if axis in self.factors else matrix.times()
         )
         return folded(result[0], axis, shape)
 
-    def own(self) -> Tensor:
-        return self.dense()
-
-    def spread_along_other(self, axis: int) -> bool:
-        return False
-
     def gram(self, axis: int) -> Tensor:
-        matrix = doubled(self.unfolding(axis).times()[0])
+        matrix = doubled(self.entries.residual(axis, self.factors).times()[0])
         return matrix @ matrix.mH
 
 
 @dataclass(eq=False)
-class Sparse(Scaled):
-    """In place of :class:`Data`. It has its own copy of the entries, so they cannot change."""
+class Sparse(Complete):
+    """It has its own copy of the entries, so they cannot change."""
 
     entries: Entries
 
     def __post_init__(self) -> None:
-        self.tensor = Contraction(self.entries, {})
-        self.energy, self.scales = self.entries.energy, self.entries.scales
-
-    def item(self, index: int) -> "Sparse":
-        return self
+        self.tensor, entries = Deferred(self.entries, {}), self.entries
+        self.shape, self.dtype, self.device = entries.shape, entries.dtype, entries.device
+        self.energy, self.scales, self.count = entries.energy, entries.scales, entries.count
+        self.communicator = entries.communicator
 
     def is_sparser_than(self, count: int) -> bool:
-        return bool(self.entries.count[0] <= count)
+        return bool(self.count[0] <= count)
 
-    def is_unchanged(self) -> bool:
-        return True
+    def hosvd(
+        self, ranks: Ranks, generator: torch.Generator, effort: str = "usual"
+    ) -> Iterator[tuple[Tensor, None]]:
+        for axis, rank in ranks.items():
+            gram = self.entries.gram(axis, fibres_for(rank + SPARE_COLUMNS), None)
+            yield gram.leading(self, rank, 32 if effort == "thorough" else 2, generator)[0], None
+            del gram  # before the next is made
 
     def check_structure(self, structure: str, joint: bool) -> None:
         """On random vectors, the mean square of a tensor's multilinear form is its energy."""
@@ -101,7 +82,7 @@ class Sparse(Scaled):
         first, second, *rest = probes.to(self.entries.device)
         # One swap and one rotation generate every permutation.
         form, *others = (
-            Contraction(self.entries, dict(enumerate(vectors, 1))).dense()
+            Deferred(self.entries, dict(enumerate(vectors, 1))).dense()
             for vectors in ([first, second, *rest], [second, first, *rest], [second, *rest, first])
         )
         size = self.errors(np.array([max(float(squares(x - form).mean()) for x in others)]))[0]
@@ -118,6 +99,11 @@ class Sparse(Scaled):
         if values.dtype == self.entries.dtype:
             return self.entries
         return replace(self.entries, first=self.entries.first._replace(values=values))
+
+    def squared_error_of_terms(self, factors: Mapping[int, Tensor], weights: Tensor) -> np.ndarray:
+        core = weights.new_zeros(1, *[weights.shape[2]] * len(factors))
+        core[0][(torch.arange(weights.shape[2]),) * len(factors)] = weights[0, 0]
+        return self.squared_error(factors, core)
 
     def squared_error(self, factors: Mapping[int, Tensor], core: Tensor) -> np.ndarray:
         """‖A − fit‖², in double precision.

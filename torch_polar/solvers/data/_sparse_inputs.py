@@ -2,8 +2,7 @@
 
 import math
 import sys
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,14 +10,16 @@ from torch import Tensor
 
 from ..._communicator import Communicator
 from ..._compat import stored_entries
+from ..._coordinates import nan_marks_gaps
 from ...linalg import grouped
 from .._checks import InputError
-from ._data import Data
+from ._dense import Dense
 from ._entries import Entries
-from ._inputs import as_torch, check_shape, working_dtype
+from ._inputs import as_torch, working_dtype
 from ._observed import scrambled
 from ._slabs import Slabs
-from ._sources import Partition
+from ._sources import Layout, Source
+from ._sparse import Sparse
 
 _MOST_INDICES = 2**31 - 1
 # A mode without a factor is contracted with the identity, which costs each entry its size.
@@ -67,22 +68,29 @@ def _arrays(value: Any) -> tuple[Any, Any]:
     return np.stack(rows), listed.data
 
 
-class SparseSource(NamedTuple):
-    """A sparse tensor, checked on this process alone. An index may still be repeated."""
+def _stored_only(layout: Layout) -> bool:
+    """Whether the entries that a sparse tensor does not store are missing."""
+    if any(not (isinstance(mask, str) and mask == "stored") for mask in layout.masks or ()):
+        raise InputError(
+            "mask",
+            "of a sparse tensor must be 'stored' or None",
+            "store the known entries, zeros too, and pass mask='stored'",
+        )
+    if not layout.masks and layout.holdout is not None:
+        raise InputError("holdout", "needs missing entries in a sparse tensor", "add mask='stored'")
+    return bool(layout.masks)
 
-    shape: tuple[int, ...]
-    indices: Tensor
-    values: Tensor
 
-    @classmethod
-    def of(
-        cls, value: Any, batch_dims: int, memory: Any = None, dtype: Any = None, device: Any = None
-    ) -> "SparseSource":
-        if batch_dims or memory is not None:
-            name = "batch_dims" if batch_dims else "memory"
+class SparseSource(Source):
+    """Each process's entries range over the whole tensor. An index may still be repeated."""
+
+    def __init__(self, value: Any, layout: Layout) -> None:
+        if layout.batch_dims or layout.memory is not None:
+            name = "batch_dims" if layout.batch_dims else "memory"
             raise InputError(name, "cannot be used with a sparse tensor", "leave it out")
-        shape = tuple(int(size) for size in value.shape)
-        check_shape(shape)
+        self.shape = shape = tuple(int(size) for size in value.shape)
+        self.holdout = layout.holdout
+        self.gaps = _stored_only(layout) or (layout.masks is not None and nan_marks_gaps(value))
         if max(shape) > _MOST_INDICES:
             raise InputError(
                 "tensor",
@@ -90,7 +98,8 @@ class SparseSource(NamedTuple):
                 "number the indices that occur from 0",
             )
         indices, values = (as_torch(array, "tensor") for array in _arrays(value))
-        values = values.to(device, working_dtype(values.dtype, dtype)).resolve_conj().resolve_neg()
+        values = values.to(layout.device, working_dtype(values.dtype, layout.dtype))
+        values = values.resolve_conj().resolve_neg()
         for mode, (row, size) in enumerate(zip(indices, shape, strict=True)):
             for index in map(int, row.aminmax()) if len(row) else ():
                 if not 0 <= index < size:
@@ -99,23 +108,21 @@ class SparseSource(NamedTuple):
                         f"has the index {index} in mode {mode}, whose size is {size}",
                         "indices count from 0",
                     )
-        return cls(shape, indices, values.contiguous())
-
-    def partition(self, modes: Sequence[int]) -> Partition:
-        """Each process's entries range over the whole tensor."""
-        for mode, size in enumerate(self.shape):
-            if mode not in modes and size > _MOST_KEPT:
+            if mode not in layout.modes and size > _MOST_KEPT:
                 raise InputError(
                     "modes",
                     f"leaves out mode {mode}, of size {size}",
                     f"a sparse tensor's modes of more than {_MOST_KEPT} must be compressed",
                 )
-        whole = range(0, self.shape[0], self.shape[0])
-        return Partition(self.shape, 0, 0, whole, self.values.dtype, self.values.device, math.inf)
+        self.indices, self.values = indices, values.contiguous()
+        self.dtype, self.device = values.dtype, values.device
 
-    def entries(self, communicator: Communicator) -> Entries:
+    def join(self, communicator: Communicator) -> None:
+        communicator.require_equal("shape and dtype", (self.shape, self.dtype))
+        communicator.require_equal("use of a mask and holdout", (self.gaps, self.holdout))
+
+    def read(self, communicator: Communicator) -> Sparse | Entries:
         """With the values of a repeated index added up, whichever processes hold them."""
-        communicator.require_equal("shape and dtype", (self.shape, self.values.dtype))
         indices, values = self.indices.to(self.values.device, torch.int32).contiguous(), self.values
         if communicator.size > 1:
             values, *rows = communicator.all_to_all(scrambled(indices[:-1]), values, *indices)
@@ -126,10 +133,11 @@ class SparseSource(NamedTuple):
         vector = values.view(1, -1) if len(values) else values.new_zeros(1, 1)
         shape, span = (1, max(1, sum(communicator.gather(len(values))))), slice(0, vector.shape[1])
         like = values.dtype, values.device, communicator, math.inf
-        data = Data.of(Slabs(shape, 1, [span], lambda _: vector, *like))
+        data = Dense.of(Slabs(shape, [span], lambda _: vector, *like, 1))
         values = data.tensor.read(span)[0, : len(values)]
         first, axes = grouped(indices, values, 0, self.shape[0]), range(1, len(self.shape) + 1)
-        return Entries((1, *self.shape), axes, first, communicator, data.scales)
+        entries = Entries((1, *self.shape), axes, first, communicator, data.scales)
+        return entries if self.gaps else Sparse(entries)
 
 
 def _is_increasing(indices: Tensor) -> bool:

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from ...linalg import PIECE, energy
-from ._slabs import Slabs, total
+from ._interface import total
+from ._slabs import Slabs
 
 # Normal matrices cannot be cleaned of noise by averaging, so only gross faults are refused.
 _NORMAL = 0.25

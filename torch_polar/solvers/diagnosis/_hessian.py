@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from ...linalg import factor as polar_factor
-from ...linalg import tangent
-from ..engine import gaussian, nudged
+from ...linalg import gaussian, nudged, tangent
 from ..objectives import checked_value
 
 Gradients = Callable[[list[Tensor]], list[Tensor]]

@@ -1,4 +1,4 @@
-"""The paper's step, and the description of a problem that every front end builds.
+"""The description of a problem, which every front end builds.
 
 Every matrix has a leading batch axis. It runs over the independent problems, called items, and
 within each item over its starts. Scalars are NumPy arrays along that batch.
@@ -10,58 +10,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..._communicator import ALONE
-from ...linalg import factor as polar_factor
-from ...linalg import measure_on_device, to_device
+from ...linalg import Move, polar_step
 from ._options import Options
 
 Factors = Sequence[Tensor]
-
-
-def polar_step(point: Tensor, gradient: Tensor, shift: float | np.ndarray | Tensor) -> Tensor:
-    """The paper's step, U ← polar_factor(∇h(U) + γU), with one γ or one for each of the batch."""
-    if isinstance(shift, np.ndarray):
-        shift = to_device(shift, point)
-    if isinstance(shift, Tensor):
-        return polar_factor(torch.addcmul(gradient, shift.view(-1, 1, 1), point))
-    return polar_factor(torch.add(gradient, point, alpha=shift))
-
-
-def least_shift(point: Tensor) -> float:
-    """A γ that does nothing but hold the point still where its gradient is exactly zero."""
-    limits = torch.finfo(point.dtype)
-    return limits.tiny / limits.eps
-
-
-class Move(NamedTuple):
-    """Where a block went. The gradient is that of the point which it left."""
-
-    target: Tensor
-    before: np.ndarray  # h
-    after: np.ndarray
-    norms: Any  # of the Euclidean gradient, the Riemannian gradient and the move
-
-    @classmethod
-    def compiled(cls, target: Tensor, statistics: Tensor) -> "Move":
-        rows = statistics.numpy().T
-        return cls(target, rows[0], rows[1], rows[2:])
-
-
-class QueuedMove(NamedTuple):
-    """A move whose statistics are still on the device, so that a sweep can fetch all at once."""
-
-    target: Tensor
-    statistics: Tensor  # as Move.compiled takes them
-
-    @classmethod
-    def of(
-        cls, point: Tensor, gradient: Tensor, target: Tensor, before: Tensor, after: Tensor
-    ) -> "QueuedMove":
-        norms = measure_on_device(point, gradient, target)[:, :3]
-        return cls(target, torch.cat([torch.stack([before, after], 1), norms], 1))
 
 
 class Block(ABC):
@@ -71,7 +26,7 @@ class Block(ABC):
     def evaluate(self, point: Tensor) -> tuple[np.ndarray, Tensor]:
         """h(U) and ∇h(U)."""
 
-    def ascent_step(self, point: Tensor) -> Move | QueuedMove | None:
+    def ascent_step(self, point: Tensor) -> Move | None:
         """A move that is sure not to lower h. Without one, the engine searches for a shift."""
         return None
 
@@ -103,8 +58,8 @@ class Objective(ABC):
     def block(self, index: int, factors: Factors, cache: Any) -> tuple[Block, Any]:
         """f as a function of one factor, and the cache with what that took."""
 
-    def ascent_sweep(self, factors: Factors) -> tuple[Factors, Move] | None:
-        """Every block's :meth:`Block.ascent_step` in one call, where that is quicker."""
+    def ascent_sweep(self, factors: Factors) -> tuple[Factors, Tensor] | None:
+        """Every block's move in one call, where that is quicker, with the statistics of all."""
         return None
 
     def guess(self, factors: Factors, successes: np.ndarray) -> Factors | None:

@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from ..._communicator import Communicator
-from ...linalg import measure
-from ._problem import Block, Move, least_shift, polar_step
+from ...linalg import Move, least_shift, measure, polar_step
+from ._problem import Block
 
 
 def fixed_move(block: Block, point: Tensor, shift: float | np.ndarray, last: bool) -> Move:
@@ -14,7 +14,7 @@ def fixed_move(block: Block, point: Tensor, shift: float | np.ndarray, last: boo
     value, gradient = block.evaluate(point)
     target = polar_step(point, gradient, shift)
     after = block.evaluate(target)[0] if last else value
-    return Move(target, value, after, measure(point, gradient, target)[:3])
+    return Move.measured(point, gradient, target, value, after)
 
 
 def adaptive_move(
@@ -44,7 +44,7 @@ def adaptive_move(
         failed = communicator.broadcast(1.0 * ~((gain >= expected / 2) | still)) > 0
         if not failed.any():
             easier = np.where(gain > 1.5 * expected, 0.7, 1) * shift
-            return Move(target, value, after, move[:3]), np.where(still, shift / 4, easier)
+            return Move.known(target, value, after, *move[:3]), np.where(still, shift / 4, easier)
         # This much more would have made h convex enough along the step. On a steep objective it
         # says little of shorter steps, hence the limit.
         missing = np.fmin(2 * (expected - gain) / np.maximum(squared, eps * eps), 10 * size)
@@ -52,4 +52,4 @@ def adaptive_move(
     # Only a kink or a NaN resists every shift. Those starts stay where they are.
     stay = torch.as_tensor(failed, device=point.device).view(-1, 1, 1)
     target, after = torch.where(stay, point, target), np.where(failed, value, after)
-    return Move(target, value, after, measure(point, gradient, target)[:3]), shift * ~failed
+    return Move.measured(point, gradient, target, value, after), shift * ~failed

@@ -5,12 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from ...linalg import factor as polar_factor
-from ...linalg import measure, to_device
+from ...linalg import Move, measure, nudged, to_device, to_host
 from ._acceleration import Mixing, extrapolate, remember
-from ._problem import Factors, Move, Objective, Problem, QueuedMove
+from ._problem import Factors, Objective, Problem
 from ._shift import adaptive_move, fixed_move
 from ._stopping import Measures, Tolerances
 
@@ -64,14 +62,13 @@ def _sweep(
 ) -> tuple[Factors, Any, Mapping[int, np.ndarray], Measures]:
     objective, shift, shifts = problem.objective, problem.options.shift, state.shifts
     if shift == "auto" and (ascended := objective.ascent_sweep(begin)) is not None:
-        (factors, move), cache = ascended, _forget_all(objective, cache)
+        factors, summed, cache = ascended[0], to_host(ascended[1]).T, _forget_all(objective, cache)
     else:
-        factors, move, cache, shifts = _move_in_turn(objective, shift, begin, cache, shifts)
-    value, loss, cache = objective.assess(move.after, factors, cache)
-    previous = state.now.loss if state.sweeps else objective.loss(move.before)
-    statistics = objective.communicator.broadcast(
-        np.array([value, loss, previous - loss, *move.norms])
-    )
+        factors, summed, cache, shifts = _move_in_turn(objective, shift, begin, cache, shifts)
+    before, after, *norms = summed
+    value, loss, cache = objective.assess(after, factors, cache)
+    previous = state.now.loss if state.sweeps else objective.loss(before)
+    statistics = objective.communicator.broadcast(np.array([value, loss, previous - loss, *norms]))
     if not np.isfinite(statistics).all():
         raise ValueError(
             "the objective or its gradient is not finite; it must be smooth wherever the "
@@ -82,11 +79,10 @@ def _sweep(
 
 def _move_in_turn(
     objective: Objective, shift: Any, begin: Factors, cache: Any, last: Mapping[int, np.ndarray]
-) -> tuple[Factors, Move, Any, Mapping[int, np.ndarray]]:
+) -> tuple[Factors, np.ndarray, Any, Mapping[int, np.ndarray]]:
     """Move every block once. The moves are summed up as one."""
     factors, shifts = list(begin), dict(last)
-    moves: list[Move | QueuedMove] = []
-    move: Move | QueuedMove
+    moves = []
     for index in objective.order:
         block, cache = objective.block(index, factors, cache)
         point = factors[index]
@@ -102,16 +98,16 @@ def _move_in_turn(
         factors[index], cache = move.target, objective.forget(cache, index)
         moves.append(move)
         del block  # and its contraction, before the next is made
-    done = _fetched(moves)
-    norms = np.hypot.reduce([move.norms for move in done])
-    return factors, Move(move.target, done[0].before, done[-1].after, norms), cache, shifts
+    return factors, _summed(moves), cache, shifts
 
 
-def _fetched(moves: Sequence[Move | QueuedMove]) -> list[Move]:
-    """With one wait for the device."""
-    queued = [move.statistics for move in moves if isinstance(move, QueuedMove)]
-    statistics = iter(torch.stack(queued).cpu().double() if queued else ())
-    return [m if isinstance(m, Move) else Move.compiled(m.target, next(statistics)) for m in moves]
+def _summed(moves: Sequence[Move]) -> np.ndarray:
+    """The statistics of several moves as those of one, with one wait for the device."""
+    found = [move.statistics for move in moves]
+    queued = [x for x in found if not x.is_cpu]
+    fetched = iter(torch.stack(queued).cpu() if queued else ())
+    each = np.array([to_host(x if x.is_cpu else next(fetched)).T for x in found])
+    return np.array([each[0, 0], each[-1, 1], *np.hypot.reduce(each[:, 2:])])
 
 
 def _forget_all(objective: Objective, cache: Any) -> Any:
@@ -133,18 +129,6 @@ def _curvature(problem: Problem, factors: Factors, now: Measures, distance: floa
 def choose(mask: np.ndarray, chosen: Factors, others: Factors) -> Factors:
     where = to_device(mask, others[0], torch.bool).view(-1, 1, 1)
     return [torch.where(where, *pair) for pair in zip(chosen, others, strict=True)]
-
-
-def gaussian(shape: Sequence[int], like: Tensor, generator: torch.Generator) -> Tensor:
-    # Single precision draws are several times faster, and the same for both precisions.
-    dtype = torch.complex64 if like.is_complex() else torch.float32
-    return torch.randn(tuple(shape), dtype=dtype, device="cpu", generator=generator).to(like)
-
-
-def nudged(point: Tensor, size: float, generator: torch.Generator) -> Tensor:
-    """Each column turned by about ``size`` in a random direction."""
-    noise = gaussian(point.shape, point, generator)
-    return polar_factor(torch.add(point, noise, alpha=size / point.shape[-2] ** 0.5))
 
 
 def nearby(problem: Problem, factors: Factors, distance: float) -> Factors:

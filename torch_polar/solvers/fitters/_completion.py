@@ -88,10 +88,9 @@ class CompletionFitter(Fitter[Completion, tuple[Model, Report]]):
         return float(self.data.relative(squared))
 
     def result(self, model: Model, report: Report, held_out: float | None) -> TuckerFit:
-        request, data, core = self.request, self.data, self.data.unscaled(model.core)
-        own, cut = request.partition.own, request.partition.mode + 1 - len(request.batch)
-        if cut not in model.factors:  # as in a dense fit, each process gets its own cores
-            core = core.narrow(cut, own.start, own.stop - own.start).contiguous()
+        request, data = self.request, self.data
+        # As in a dense fit, each process gets its own cores.
+        core = request.source.own_core(data.unscaled(model.core), request.leading_axes)
         factors = list(model.factors.values())
         return TuckerFit(
             core=core.view(*request.batch, *core.shape[1:]),

@@ -3,20 +3,18 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from ...linalg import squares, to_host
-from .._checks import InputError
+from .._checks import InputError, warn
 from .._pipeline import Fitter
 from .._request import Request
-from ..data import Data, Observed, Ranks, Sparse
+from ..data import Complete, Ranks
 from ..diagnosis import diagnoser
-from ..engine import Factors, Report, Start, State
+from ..engine import ConvergenceWarning, Factors, Report, Start, State, StopReason
 from ..objectives import Diagonal
-from ..ranks import check_max_error, check_rank, lowest_rank
-from ..results import CPFit, rank_one_sum, sorted_components
+from ..ranks import check_max_error, check_rank
+from ..results import CPFit, sorted_components
 from ..starts import diagonal_start
 
 
@@ -31,13 +29,13 @@ class DiagonalFitter(Fitter[Diagonal, CPFit]):
 
     reference: Diagonal
     structure: str
-    unweighted: Data | None
+    unweighted: Complete | None
 
     def at(self, rank: int, given: Factors | None = None) -> CPFit:
         return self.fit(dict.fromkeys(self.request.leading_axes, rank), given)
 
     def objective(self, ranks: Ranks) -> Diagonal:
-        square = max(ranks.values()) == self.request.partition.shape[-1]
+        square = max(ranks.values()) == self.request.source.shape[-1]
         hermitian, normal = self.reference.structure == "hermitian", self.structure == "normal"
         centred = hermitian and square and self.request.options.shift == "auto"
         if centred or normal:
@@ -58,8 +56,10 @@ class DiagonalFitter(Fitter[Diagonal, CPFit]):
         strength = request.communicator.sum(strength) if joint else strength
         strength = request.communicator.broadcast(strength)
         residual = data.energy - to_host(strength).sum(1)
-        if data.cancels(residual, diagonals.dtype):
-            residual = _residual(reference, diagonals, state.factors, joint)
+        if data.cancels(residual):
+            by_axis = reference.by_axis(state.factors)
+            by_axis |= {3: by_axis[3].conj()} if hermitian else {}
+            residual = data.squared_error_of_terms(by_axis, diagonals)
         if self.unweighted is not None:
             diagonals = replace(reference, data=self.unweighted).diagonals(state.factors)
         powers = [0] if hermitian else [len(tie) for tie in request.groups]
@@ -82,11 +82,11 @@ class DiagonalFitter(Fitter[Diagonal, CPFit]):
 
 
 def fit_diagonal(request: Request, rank: Any, max_error: float | None, structure: str) -> CPFit:
-    shape, joint, start = request.partition.shape, request.joint, None
+    shape, joint, start = request.source.shape, request.joint, None
     smallest = min(request.modes, key=shape.__getitem__)
     with request.communicator.propagate_errors():
         if max_error is not None:
-            check_max_error(max_error, request.partition.dtype, rank, request.options.init)
+            check_max_error(max_error, request.source.dtype, rank, request.options.init)
         elif rank is None and not joint:
             raise InputError("rank", "is missing", "give it, or max_error to have it chosen")
         else:
@@ -94,36 +94,36 @@ def fit_diagonal(request: Request, rank: Any, max_error: float | None, structure
             rank = check_rank(rank, smallest - joint, shape[joint:])
             start = request.given_start([rank] * len(request.groups))
     request.communicator.require_equal("rank and structure", (rank, max_error, structure))
-    data, slabs = request.read()
-    assert not isinstance(data, Observed)
-    unweighted = slabs and Data.of(slabs)
+    data, unweighted = request.read()
+    assert not data.has_gaps
     # Slabs of one tensor cannot be compared with their mirror images, so none is assumed.
     kind = structure if joint or data.tensor.is_whole else "general"
     (unweighted or data).check_structure(kind, joint)
     # To a real matrix, the transpose and the conjugate transpose are the same.
-    real_matrices = joint and len(shape) == 3 and not data.tensor.dtype.is_complex
+    real_matrices = joint and len(shape) == 3 and not data.dtype.is_complex
     if structure == "normal" or (structure == "symmetric" and real_matrices):
         kind = "hermitian"
     reference = Diagonal(data, request.axes, range(len(request.groups)), kind)
     fitter = DiagonalFitter(request, reference, structure, unweighted)
     if max_error is None:
         return fitter.at(rank, start)
-    return lowest_rank(fitter.at, max_error, shape[smallest])
+    return _fit_within(fitter, max_error, shape[smallest])
 
 
-def _residual(objective: Diagonal, diagonals: Tensor, factors: Factors, joint: bool) -> np.ndarray:
-    by_axis = objective.by_axis(factors)
-    if objective.structure == "hermitian":
-        by_axis[3] = by_axis[3].conj()
-
-    data = objective.data
-    if isinstance(data, Sparse):
-        core = diagonals.new_zeros(1, *[diagonals.shape[2]] * len(by_axis))
-        core[0][(torch.arange(diagonals.shape[2]),) * len(by_axis)] = diagonals[0, 0]
-        return data.squared_error(by_axis, core)
-
-    def rebuild(span: slice) -> Tensor:
-        weights, parts = data.model_at(span, diagonals, by_axis)
-        return rank_one_sum(weights if joint else weights[:, 0], [parts[a] for a in sorted(parts)])
-
-    return data.residual(rebuild)
+def _fit_within(fitter: DiagonalFitter, max_error: float, largest: int) -> CPFit:
+    """Double the rank until the target is met, then bisect. If it never is, the largest rank."""
+    fits: dict[int, CPFit] = {}
+    too_low, enough = 0, largest + 1
+    while enough - too_low > 1:
+        rank = (too_low + enough) // 2 if enough <= largest else min(largest, max(1, 2 * too_low))
+        fit = fits[rank] = fitter.at(rank)
+        if fit.report.reason is StopReason.CALLBACK:
+            return replace(min(fits.values(), key=lambda x: x.relative_error), report=fit.report)
+        too_low, enough = (too_low, rank) if fit.worst_error <= max_error else (rank, enough)
+    if enough > largest:
+        warn(
+            f"max_error={max_error} is not met: all {largest} orthogonal terms leave an error of "
+            f"{fit.worst_error:.3g}; a Tucker fit can reach any error",
+            ConvergenceWarning,
+        )
+    return fits[min(enough, largest)]

@@ -130,38 +130,43 @@ def _best_start(
     return fitter, best
 
 
-def _fit_within(fitter: CompletionFitter, gaps: Gaps, target: float) -> tuple[Model, TuckerFit]:
-    data = fitter.data
-    folds = make_folds(fitter.request, gaps, 4 if data.count.min() < 2e4 else 1, needed=True)
-    kept, rough = folds[0].kept, replace(fitter, enough=target / 100)
+class _Search(RankSearch):
+    """Judges each trial on entries that it has not seen."""
 
-    def trial(ranks: Ranks, given: Model | None) -> Trial:
-        prior, others = None, list[Model]()
-        if _needs_shrinkage(gaps, ranks):
+    def __init__(self, fitter: CompletionFitter, gaps: Gaps, target: float) -> None:
+        super().__init__(fitter.data.shape, fitter.request.leading_axes)
+        self.fitter, self.rough, self.gaps = fitter, replace(fitter, enough=target / 100), gaps
+        most = 4 if fitter.data.count.min() < 2e4 else 1
+        self.folds = make_folds(fitter.request, gaps, most, needed=True)
+        self.slack = 1 + 1 / math.sqrt(self.folds[0].out.count.min())
+
+    def fit(self, ranks: Ranks, given: Model | None) -> Trial:
+        folds, prior, others = self.folds, None, list[Model]()
+        if _needs_shrinkage(self.gaps, ranks):
             # A model of the first fold has seen what the others hold out.
             given = given if len(folds) == 1 else None
-            shrinkage, (given, *others) = best_shrinkage(fitter, folds, ranks, given)
+            shrinkage, (given, *others) = best_shrinkage(self.fitter, folds, ranks, given)
             prior = Prior(folds[0].means, shrinkage)
-        model, _ = rough.on(kept, prior).fit(ranks, given, trial=True)
+        model, _ = self.rough.on(folds[0].kept, prior).fit(ranks, given, trial=True)
         fitted, held = errors(folds, [model, *others])
         each, whole = held_out_errors(folds, held)
-        error = data.errors((fitted + held) / len(folds)).max()
+        error = self.fitter.data.errors((fitted + held) / len(folds)).max()
         return Trial(model, error, each.max(), whole, prior and prior.shrinkage)
 
-    def affords(ranks: Ranks) -> bool:
-        return free_parameters(data.shape, ranks) <= 0.9 * kept.count.min()
+    def affords(self, ranks: Ranks) -> bool:
+        return free_parameters(self.shape, ranks) <= 0.9 * self.folds[0].kept.count.min()
 
-    slack = 1 + 1 / math.sqrt(folds[0].out.count.min())
+
+def _fit_within(fitter: CompletionFitter, gaps: Gaps, target: float) -> tuple[Model, TuckerFit]:
+    data, search = fitter.data, _Search(fitter, gaps, target)
     try:
-        best = RankSearch(trial, data.shape, fitter.request.leading_axes, affords, slack).run(
-            target
-        )
+        best = search.run(target)
     except Interrupted as stop:
         return stop.result[0], fitter.result(*stop.result, held_out=None)  # type: ignore[misc]
     prior = Prior(Means.of(data), best.shrinkage) if best.shrinkage else None
     model, report = fitter.on(data, prior).fit(best.ranks, best.model)
     fit = fitter.result(model, report, best.held_out_of_all)
-    if fit.worst_error > target or best.expected > target * slack:
+    if fit.worst_error > target or best.expected > target * search.slack:
         warn(
             f"an error of {target:.3g} could be reached only by overfitting the known entries. "
             f"Rank {fit.rank} predicts best: its error is {fit.worst_error:.3g} on them, and "

@@ -11,13 +11,13 @@ from ...linalg import energy, to_host
 from .._checks import InputError
 from .._pipeline import Fitter, Interrupted
 from .._request import Request
-from ..data import Data, Model, Observed, Ranks, Slabs, Sparse, core_size
+from ..data import Complete, Model, Ranks, core_size
 from ..diagnosis import diagnoser
 from ..engine import Factors, Report, Start, State, StopReason
 from ..objectives import Compression
 from ..ranks import RankSearch, Trial, check_max_error, tucker_ranks
 from ..results import TuckerFit, all_orthogonal
-from ..starts import given_factors, hosvd_within, narrow_factors, tucker_start
+from ..starts import given_factors, narrow_factors, tucker_start
 from ._completion import CompletionFitter
 from ._gaps import fit_with_gaps
 
@@ -31,7 +31,7 @@ class TuckerFitter(Fitter[Compression, TuckerFit]):
     """
 
     whole: Compression
-    unweighted: Slabs | None
+    unweighted: Complete | None
 
     @property
     def adaptive(self) -> bool:
@@ -55,13 +55,12 @@ class TuckerFitter(Fitter[Compression, TuckerFit]):
         holders = ALONE if any(tensor.axis in tie for tie in axes) else objective.communicator
         if objective.resolves(residual):  # so it is ‖A‖² − f, which the core gives more exactly
             residual = data.energy - to_host(holders.sum(energy(core)))
-            if data.cancels(residual, tensor.dtype):
+            if data.cancels(residual):
                 residual = data.squared_error(objective.by_axis(state.factors), core)
         core, factors = all_orthogonal(core, state.factors, axes, self.whole.order, holders)
-        if self.unweighted is None:
-            core = data.unscaled(core)
-        else:
-            core = objective.core(factors, {frozenset(): self.unweighted}).contiguous()
+        if self.unweighted is not None:
+            core = replace(objective, data=self.unweighted).core(factors, None).contiguous()
+        core = (self.unweighted or data).unscaled(core)
         fit = TuckerFit(
             core=core.view(*self.request.batch, *core.shape[1:]),
             modes=self.request.modes,
@@ -83,14 +82,10 @@ def fit_tucker(
         ranks, start = _checked(request, rank, max_error, fixed, free)
     request.communicator.require_equal("rank, max_error and method", (ranks, max_error, free, hooi))
     data, unweighted = request.read()
-    if isinstance(data, Observed):
+    if data.has_gaps:
         return fit_with_gaps(CompletionFitter(request, data, free, hooi), ranks, start, max_error)
     fitter = TuckerFitter(request, Compression(data, request.axes, free, hooi), unweighted)
-    if max_error is None:
-        return fitter.fit(ranks, start)
-    if isinstance(data, Sparse):
-        return _within_by_trials(fitter, data, max_error)
-    return _within_by_spectra(fitter, data, max_error)
+    return fitter.fit(ranks, start) if max_error is None else _fit_within(fitter, max_error)
 
 
 def _checked(
@@ -105,7 +100,7 @@ def _checked(
             "and init must give the factors"
         )
     if max_error is not None:
-        check_max_error(max_error, request.partition.dtype, rank, init)
+        check_max_error(max_error, request.source.dtype, rank, init)
         if len(request.groups) < len(modes):
             raise InputError("max_error", "cannot choose for tied modes", "give a rank")
         return {}, None
@@ -118,11 +113,11 @@ def _checked(
     return dict(zip(request.leading_axes, ranks, strict=True)), start
 
 
-def _within_by_spectra(fitter: TuckerFitter, data: Data, max_error: float) -> TuckerFit:
+def _fit_within(fitter: TuckerFitter, max_error: float) -> TuckerFit:
     # The margin covers rounding, which could else put the error a hair above the target.
-    axes, target = fitter.request.leading_axes, max_error - 8 * torch.finfo(data.tensor.dtype).eps
-    while True:
-        start = hosvd_within(data.tensor, axes, data.energy, target)
+    data, axes = fitter.whole.data, fitter.request.leading_axes
+    target = max_error - 8 * torch.finfo(data.dtype).eps
+    while start := data.hosvd_within(axes, target):
         fit = fitter.fit({axis: x.shape[2] for axis, x in zip(axes, start, strict=True)}, start)
         if fit.worst_error <= max_error or fit.report.reason is StopReason.CALLBACK:
             return fit
@@ -133,21 +128,28 @@ def _within_by_spectra(fitter: TuckerFitter, data: Data, max_error: float) -> Tu
                 "raise it or use double precision",
             )
         target = target / 2 if target > max_error / 16 else 0
+    return _within_by_trials(fitter, max_error)
 
 
-def _within_by_trials(fitter: TuckerFitter, data: Sparse, target: float) -> TuckerFit:
+class _Search(RankSearch):
+    def __init__(self, fitter: TuckerFitter) -> None:
+        self.fitter, self.data = fitter, fitter.whole.data
+        super().__init__(self.data.shape, fitter.request.leading_axes)
+
+    def fit(self, ranks: Ranks, given: Model | None) -> Trial:
+        fit = self.fitter.fit(ranks, given and list(given.factors.values()), trial=True)
+        factors = {axis: x.unsqueeze(0) for axis, x in zip(self.axes, fit.factors, strict=True)}
+        core = fit.core.unsqueeze(0) / self.data.scales[0]
+        return Trial(Model(factors, core), fit.relative_error)
+
+    def affords(self, ranks: Ranks) -> bool:
+        return core_size(self.shape, ranks) <= max(1 << 22, int(self.data.count[0]))
+
+
+def _within_by_trials(fitter: TuckerFitter, target: float) -> TuckerFit:
     """A sparse tensor's unfoldings are too large for their spectra, so ranks are tried in turn."""
-    axes, shape = fitter.request.leading_axes, data.tensor.shape
-    room = max(1 << 22, int(data.entries.count[0]))
-
-    def trial(ranks: Ranks, given: Model | None) -> Trial:
-        fit = fitter.fit(ranks, given and list(given.factors.values()), trial=True)
-        factors = {axis: x.unsqueeze(0) for axis, x in zip(axes, fit.factors, strict=True)}
-        return Trial(Model(factors, fit.core.unsqueeze(0) / data.scales[0]), fit.relative_error)
-
-    search = RankSearch(trial, shape, axes, lambda ranks: core_size(shape, ranks) <= room)
     try:
-        best = search.run(target)
+        best = _Search(fitter).run(target)
     except Interrupted as stop:
         return stop.result
     if best.error > target:

@@ -6,7 +6,6 @@ from ._compression import Compression
 from ._diagonal import Diagonal
 from ._least_squares import Prior
 from ._multilinear import Multilinear
-from ._subspace import Subspace
 
 __all__ = [
     "AMPLE",
@@ -17,7 +16,6 @@ __all__ = [
     "Diagonal",
     "Multilinear",
     "Prior",
-    "Subspace",
     "checked_value",
     "filled_block",
 ]

@@ -14,14 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...linalg import energy, measure, project, to_device, to_host
+from ...linalg import Move, Subspace, energy, project, to_device, to_host
 from ...linalg import factor as polar_factor
 from ..data import Model, Observed, folded, unfolded
-from ..engine import Block, Factors, Move, Objective
-from ._compression import CANCELLED
+from ..engine import Block, Factors
+from ._compression import CANCELLED, Projection
+from ._fit import OnData
 from ._least_squares import Accuracy, Prior, Shares, solve_core, solve_rows
-from ._multilinear import MOST_MIXED
-from ._subspace import SingularVectors, Subspace
 
 _ROUGH, _FINE = Accuracy(0.1, 8), Accuracy(1e-3, 16)
 # A row with fewer than this many entries for each unknown is regularised, fully so at half as many.
@@ -45,7 +44,7 @@ class Carried(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Completion(Objective):
+class Completion(OnData):
     """
     Attributes:
         axes: The axis of each factor.
@@ -66,16 +65,8 @@ class Completion(Objective):
     default_tol = 5e-4
 
     @property
-    def items(self) -> int:  # type: ignore[override]
-        return len(self.data.energy)
-
-    @property
-    def communicator(self) -> Any:  # type: ignore[override]
-        return self.data.communicator
-
-    @property
     def extrapolates(self) -> bool:  # type: ignore[override]
-        return self.step == "rows" and sum(self.data.shape) <= MOST_MIXED
+        return self.step == "rows" and super().extrapolates
 
     @cached_property
     def shares(self) -> Mapping[int, Shares]:
@@ -183,12 +174,6 @@ class Completion(Objective):
             batch
         )
 
-    def units(self, batch: int) -> tuple[Any, Any]:
-        return self.data.scales.repeat(batch // self.items), 0.0
-
-    def error(self, value: np.ndarray, loss: np.ndarray) -> np.ndarray:
-        return self.data.relative(loss)
-
 
 def _earlier(cache: Carried | None) -> Model | None:
     return cache and (cache.model if cache.stale else cache.earlier)
@@ -206,11 +191,10 @@ class Rows(Block):
         return self.value, self.gradient
 
     def ascent_step(self, point: Tensor) -> Move:
-        target = polar_factor(self.rows)
-        return Move(target, self.value, self.value, measure(point, self.gradient, target)[:3])
+        return Move.measured(point, self.gradient, polar_factor(self.rows), self.value, self.value)
 
 
-def filled_block(unfolding: Tensor, squared_error: np.ndarray, hooi: bool = False) -> Subspace:
+def filled_block(unfolding: Tensor, squared_error: np.ndarray, hooi: bool = False) -> Projection:
     """The dense block on the contraction of a tensor whose gaps are filled."""
     whole = to_host(energy(unfolding)) + squared_error
-    return (SingularVectors if hooi else Subspace)(unfolding, 1, whole)
+    return Projection(Subspace(unfolding, 1, whole), hooi)

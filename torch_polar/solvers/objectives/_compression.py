@@ -4,7 +4,6 @@ The loss is the squared error ‖A‖² − f. A set of tensors is one tensor wi
 factor.
 """
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data import MOST_UNFOLDED, Contraction
-from ..engine import Block, Factors, Move
-from ._multilinear import Multilinear, Part, Partials
+from ...linalg import Move, Subspace
+from ..data import Contraction
+from ..engine import Block, Factors
+from ._multilinear import Multilinear, Partials
 from ._streamed import Streamed
-from ._subspace import SingularVectors, Subspace
 
 # Below this many eps of the energy, rounding in ‖A‖² − f hides a sweep's progress.
 CANCELLED = 1e4
@@ -33,22 +32,19 @@ class Compression(Multilinear):
     def extrapolates(self) -> bool:  # type: ignore[override]
         return not self.hooi and super().extrapolates
 
-    def contract(self, part: Part, axis: int, factor: Tensor) -> Part:
+    def contract(self, part: Contraction, axis: int, factor: Tensor) -> Contraction:
         return part.contract(axis, factor)
 
-    def along(self, part: Part, axis: int) -> Block:
-        kind = SingularVectors if self.hooi else Subspace
-        if (
-            isinstance(part, Contraction)
-            and math.prod(part.shape) > MOST_UNFOLDED
-            and not self.hooi
-        ):
-            return Streamed(part.unfolding(axis), last=axis in self.axes[self.order[-1]])
+    def along(self, part: Contraction, axis: int) -> Block:
+        if not self.hooi and (matrix := part.implicit_unfolding(axis)):
+            return Streamed(matrix, last=axis in self.axes[self.order[-1]])
         if part.spread_along_other(axis):
-            return kind(part.gram(axis), 1, self.data.energy, squared=True)
-        return kind(part.dense(), axis, self.data.energy)
+            return Projection(
+                Subspace(part.gram(axis), 1, self.data.energy, squared=True), self.hooi
+            )
+        return Projection(Subspace(part.dense(), axis, self.data.energy), self.hooi)
 
-    def ascent_sweep(self, factors: Factors) -> tuple[Factors, Move] | None:
+    def ascent_sweep(self, factors: Factors) -> tuple[Factors, Tensor] | None:
         """Only for the smallest tensors: on others, contractions kept between sweeps save more."""
         return None if self.hooi else self.compiled_sweep(factors, 32, self.data.energy.tolist())
 
@@ -64,7 +60,7 @@ class Compression(Multilinear):
         return self.partial(first + rest, factors, cache)[0].own()
 
     def rounding(self, batch: int) -> np.ndarray:
-        return torch.finfo(self.data.tensor.dtype).eps * self.per_start(self.data.energy, batch)
+        return torch.finfo(self.data.dtype).eps * self.per_start(self.data.energy, batch)
 
     def loss(self, value: np.ndarray) -> np.ndarray:
         """Where the difference says nothing, the upper bound ‖A‖²."""
@@ -76,11 +72,11 @@ class Compression(Multilinear):
         """A loss that is summed from residuals keeps its digits as it falls."""
         if self.resolves(loss):
             return rounding
-        eps = torch.finfo(self.data.tensor.dtype).eps
+        eps = torch.finfo(self.data.dtype).eps
         return 16 * np.sqrt(eps * np.abs(loss) * self.rounding(len(loss)))
 
     def least_loss(self, batch: int) -> np.ndarray:
-        return 64 * torch.finfo(self.data.tensor.dtype).eps * self.rounding(batch)
+        return 64 * torch.finfo(self.data.dtype).eps * self.rounding(batch)
 
     def assess(self, value: np.ndarray, factors: Factors, cache: Any) -> tuple[Any, Any, Any]:
         energy = self.per_start(self.data.energy, len(value))
@@ -96,5 +92,16 @@ class Compression(Multilinear):
         """Whether ‖A‖² − f serves as the loss. If not, the residual is computed directly."""
         return bool((loss >= CANCELLED * self.rounding(len(loss))).all())
 
-    def error(self, value: np.ndarray, loss: np.ndarray) -> np.ndarray:
-        return self.data.relative(loss)
+
+@dataclass(frozen=True)
+class Projection(Block):
+    """h(U) = ‖UᴴV‖², where V unfolds the tensor that the other factors have contracted."""
+
+    subspace: Subspace
+    hooi: bool = False
+
+    def evaluate(self, point: Tensor) -> tuple[np.ndarray, Tensor]:
+        return self.subspace.evaluate(point)
+
+    def ascent_step(self, point: Tensor) -> Move:
+        return self.subspace.exact_step(point) if self.hooi else self.subspace.ascent_step(point)

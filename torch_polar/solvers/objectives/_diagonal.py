@@ -14,10 +14,20 @@ import torch
 from torch import Tensor
 
 from ..._communicator import ALONE, Communicator
-from ...linalg import energy, is_small, on_kernel, squares, to_device, to_host
-from ..data import Data, Slabs
-from ..engine import Block, Factors, Move, QueuedMove, least_shift, polar_step
-from ._multilinear import Multilinear, Part, Tied
+from ...linalg import (
+    Move,
+    energy,
+    is_small,
+    least_shift,
+    on_kernel,
+    polar_step,
+    squares,
+    to_device,
+    to_host,
+)
+from ..data import Contraction
+from ..engine import Block, Factors
+from ._multilinear import Multilinear, Tied
 
 # Newton's step holds the tensor contracted down to each pair of modes, if they are no larger.
 _NEWTON_ENTRIES = 1 << 22
@@ -35,15 +45,15 @@ class Diagonal(Multilinear):
     structure: str = "general"
     offset: float = 0.0
 
-    def contract(self, part: Part, axis: int, factor: Tensor) -> Part:
+    def contract(self, part: Contraction, axis: int, factor: Tensor) -> Contraction:
         return part.contract(axis, factor.conj() if self.structure == "hermitian" else factor, True)
 
-    def along(self, part: Part, axis: int) -> "Fibres":
+    def along(self, part: Contraction, axis: int) -> "Fibres":
         if part.spread_along_other(axis):
             return Fibres(part.own(), part.communicator)
         return Fibres(part.dense(), ALONE)
 
-    def ascent_sweep(self, factors: Factors) -> tuple[Factors, Move] | None:
+    def ascent_sweep(self, factors: Factors) -> tuple[Factors, Tensor] | None:
         count, _, rank = factors[0].shape
         return self.compiled_sweep(factors, max(8, count * rank // self.items) // 2, [])
 
@@ -57,7 +67,7 @@ class Diagonal(Multilinear):
         if rank > 1 or len(axes) < max(3, len(tensor.shape) - 1) or not on_kernel(factors[0]):
             return None
         largest = count * math.prod(sorted(tensor.shape[1:])[-2:])
-        plain = isinstance(tensor, Slabs) and tensor.is_whole and largest <= _NEWTON_ENTRIES
+        plain = tensor.in_memory() is not None and largest <= _NEWTON_ENTRIES
         if not plain or not (symmetric or len(axes) == len(factors)):
             return None
         matrices, cache = [], None
@@ -71,7 +81,7 @@ class Diagonal(Multilinear):
         radii = (0.15 * np.minimum(successes, 3)).tolist()
         return torch.ops.torch_polar._newton.default(matrices, list(factors), radii, len(axes))
 
-    def tied(self, part: Part, axes: tuple[int, ...]) -> Block:
+    def tied(self, part: Contraction, axes: tuple[int, ...]) -> Block:
         kind = Rotation if self.structure == "hermitian" else Tied
         return kind(self, part, axes, symmetric=self.structure != "general")
 
@@ -88,19 +98,9 @@ class Diagonal(Multilinear):
         For a square U each matrix's multiple of the identity only adds a constant to f. Left in, it
         would swamp the gradient and the rounding, so a ``centred`` problem goes without.
         """
-        data, (_, count, size, _) = self.data, self.data.tensor.shape
-        assert isinstance(data, Data)
-
-        def parts(_: slice, x: Tensor) -> Tensor:
-            x = torch.stack([x + x.mH, (x.mH - x) * 1j], 2) if normal else (x + x.mH).unsqueeze(2)
-            if centred:
-                diagonal = x.diagonal(dim1=3, dim2=4)
-                diagonal -= diagonal.mean(3, keepdim=True)
-            return x.div_(2)
-
-        inner = Data.of(data.tensor.map(parts, shape=(1, count, 1 + normal, size, size)))
-        offset = max(0.0, float(data.energy[0] / inner.scales[0] ** 2 - inner.energy[0])) * centred
-        inner = replace(inner, scales=inner.scales * data.scales)
+        data, inner = self.data, self.data.stack.hermitian_parts(normal, centred)
+        whole = data.energy[0] * (data.scales[0] / inner.scales[0]) ** 2
+        offset = max(0.0, float(whole - inner.energy[0])) * centred
         return replace(self, data=inner, axes=[(3, 4)], offset=offset)
 
     def assess(self, value: np.ndarray, factors: Factors, cache: Any) -> tuple[Any, Any, Any]:
@@ -109,7 +109,7 @@ class Diagonal(Multilinear):
         return value, self.loss(value), kept
 
     def least_loss(self, batch: int) -> np.ndarray:
-        eps = torch.finfo(self.data.tensor.dtype).eps
+        eps = torch.finfo(self.data.dtype).eps
         return self.per_start(self.data.energy, batch) * (32 * eps - 1)
 
     def units(self, batch: int) -> tuple[Any, Any]:
@@ -154,16 +154,14 @@ class Fibres(Block):
         gradient = ((2 * diagonals.conj()).unsqueeze(2) @ self._arranged(point))[:, :, 0].mT
         return self.communicator.sum(energy(diagonals)), self.communicator.sum(gradient)
 
-    def ascent_step(self, point: Tensor) -> Move | QueuedMove:
+    def ascent_step(self, point: Tensor) -> Move:
         """h is convex, so the unshifted step climbs."""
         if self._compiled():
-            return Move.compiled(
-                *torch.ops.torch_polar._diagonals.default(self.fibres, point, True)
-            )
+            return Move(*torch.ops.torch_polar._diagonals.default(self.fibres, point, True))
         value, gradient = self._evaluate_on_device(point)
         target = polar_step(point, gradient, least_shift(point))
         after = self.communicator.sum(energy(self.diagonals(target)))
-        return QueuedMove.of(point, gradient, target, value, after)
+        return Move.queued(point, gradient, target, value, after)
 
 
 class Rotation(Tied):

@@ -3,64 +3,41 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...linalg import is_small
-from ..data import Contraction, Data, Slabs, Sparse
-from ..engine import Block, Factors, Move, Objective
+from ...linalg import ASCENT_RULE, is_small
+from ..data import Complete, Contraction
+from ..engine import Block, Factors
+from ._fit import OnData
 
-# Extrapolation keeps a dozen copies of the factors, which is too much beyond so many rows in all.
-MOST_MIXED = 1 << 18
-
-Part = Slabs | Contraction
-Partials = Mapping[frozenset[int], Part]
+Partials = Mapping[frozenset[int], Contraction]
 """The cache: the tensor contracted with each of several sets of factors."""
 
 
 @dataclass(frozen=True)
-class Multilinear(Objective):
+class Multilinear(OnData):
     """
     Attributes:
         axes: For each factor, the axes that it contracts. Tied modes share one factor.
     """
 
-    data: Data | Sparse
+    data: Complete
     axes: Sequence[tuple[int, ...]]
     order: Sequence[int]
     homogeneous = True
 
     @abstractmethod
-    def contract(self, part: Part, axis: int, factor: Tensor) -> Part: ...
+    def contract(self, part: Contraction, axis: int, factor: Tensor) -> Contraction: ...
 
     @abstractmethod
-    def along(self, part: Part, axis: int) -> Block:
+    def along(self, part: Contraction, axis: int) -> Block:
         """The block of the one axis that ``part`` still has to be contracted along."""
-
-    @property
-    def items(self) -> int:  # type: ignore[override]
-        return len(self.data.energy)
-
-    @property
-    def communicator(self) -> Any:  # type: ignore[override]
-        return self.data.tensor.communicator
-
-    @property
-    def extrapolates(self) -> bool:  # type: ignore[override]
-        return isinstance(self.data, Data) or sum(self.data.tensor.shape) <= MOST_MIXED
-
-    def per_start(self, values: np.ndarray, batch: int) -> np.ndarray:
-        """One number for each item, in a form that broadcasts along the batch."""
-        return values if len(values) in (1, batch) else values.repeat(batch // len(values))
 
     def by_axis(self, factors: Factors) -> dict[int, Tensor]:
         return {axis: x for axes, x in zip(self.axes, factors, strict=True) for axis in axes}
-
-    def units(self, batch: int) -> tuple[Any, Any]:
-        return self.per_start(self.data.scales, batch), 0.0
 
     def block(self, index: int, factors: Factors, cache: Partials | None) -> tuple[Block, Partials]:
         part, cache = self.partial(self.others(index, factors), factors, cache)
@@ -69,30 +46,23 @@ class Multilinear(Objective):
 
     def compiled_sweep(
         self, factors: Factors, width: int, energies: list[float]
-    ) -> tuple[Factors, Move] | None:
+    ) -> tuple[Factors, Tensor] | None:
         """:meth:`ascent_sweep` if the tensor is small for that ``width``, and in memory."""
-        tensor = self.data.tensor
-        if not (isinstance(tensor, Slabs) and tensor.is_whole and max(map(len, self.axes)) == 1):
-            return None
-        if not is_small(whole := tensor.dense(), width):
+        whole = self.data.tensor.in_memory()
+        if whole is None or max(map(len, self.axes)) > 1 or not is_small(whole, width):
             return None
         used = [
             *self.order,
             *(i for i in self.others(self.order[0], factors) if i not in self.order),
         ]
-        *moved, statistics = torch.ops.torch_polar._ascent_sweep.default(
-            whole,
-            [factors[i] for i in used],
-            [self.axes[i][0] for i in used],
-            len(self.order),
-            energies,
+        axes, sweep = [self.axes[i][0] for i in used], torch.ops.torch_polar._ascent_sweep.default
+        *moved, statistics = sweep(
+            whole, [factors[i] for i in used], axes, len(self.order), energies, ASCENT_RULE
         )
         found = dict(zip(self.order, moved, strict=True))
-        return [found.get(i, x) for i, x in enumerate(factors)], Move.compiled(
-            moved[-1], statistics
-        )
+        return [found.get(i, x) for i, x in enumerate(factors)], statistics
 
-    def tied(self, part: Part, axes: tuple[int, ...]) -> Block:
+    def tied(self, part: Contraction, axes: tuple[int, ...]) -> Block:
         return Tied(self, part, axes, symmetric=False)
 
     def forget(self, cache: Partials | None, index: int) -> Partials | None:
@@ -116,7 +86,7 @@ class Multilinear(Objective):
 
     def partial(
         self, indices: Sequence[int], factors: Factors, cache: Partials | None
-    ) -> tuple[Part, Partials]:
+    ) -> tuple[Contraction, Partials]:
         """The tensor contracted with these factors, from the nearest contraction in the cache."""
         cache, wanted = {frozenset(): self.data.tensor, **(cache or {})}, frozenset(indices)
         done = max(filter(wanted.issuperset, cache), key=len)
@@ -135,7 +105,7 @@ class Tied(Block):
     """One factor on several axes. ∇h is the sum over them, whose terms a symmetry makes equal."""
 
     objective: Multilinear
-    part: Part
+    part: Contraction
     axes: tuple[int, ...]
     symmetric: bool
 

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...linalg import energy, real_dot, to_host
+from ...linalg import Move, energy, least_shift, real_dot, to_host
 from ...linalg import factor as polar_factor
 from ..data import Unfolding
-from ..engine import Block, Move, least_shift
+from ..engine import Block
 
 
 @dataclass(frozen=True)
@@ -43,4 +43,4 @@ class Streamed(Block):
         moved = to_host(energy(torch.sub(target, point, out=direction)))
         norms = np.sqrt([across + to_host(energy(normal @ rest)), across, moved])
         after = to_host(energy(self.matrix.adjoint_times(target)[0])) if self.last else value
-        return Move(target, value, after, norms)
+        return Move.known(target, value, after, *norms)

@@ -1,18 +1,15 @@
-"""Checks ranks, and chooses them from a share of the parameters or a target error."""
+"""Checks ranks, or chooses them from a share of the parameters."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 import torch
 
-from .._checks import InputError, is_integer, is_size, warn
+from .._checks import InputError, is_integer, is_size
 from .._request import Request
 from ..data import as_modes
-from ..engine import ConvergenceWarning, StopReason
-from ..results import CPFit
 
 
 def check_rank(rank: Any, mode: int, shape: Sequence[int]) -> int:
@@ -44,7 +41,7 @@ def _from_share(share: float, shape: Sequence[int], modes: Sequence[int]) -> lis
 
 def tucker_ranks(rank: Any, request: Request) -> list[int]:
     """One rank for each of the request's factors."""
-    shape, modes, dims = request.partition.shape, request.modes, len(request.batch)
+    shape, modes, dims = request.source.shape, request.modes, len(request.batch)
     if hasattr(rank, "tolist"):
         rank = rank.tolist()
     if isinstance(rank, Mapping):
@@ -77,22 +74,3 @@ def check_max_error(max_error: float, dtype: torch.dtype, rank: Any, init: Any) 
             f"is a relative error and must lie in [{least:.1e}, 1) for {dtype}, got {max_error!r}",
             "for 5% use 0.05",
         )
-
-
-def lowest_rank(at_rank: Callable[[int], CPFit], max_error: float, largest: int) -> CPFit:
-    """Double the rank until the target is met, then bisect. If it never is, the largest rank."""
-    fits: dict[int, CPFit] = {}
-    too_low, enough = 0, largest + 1
-    while enough - too_low > 1:
-        rank = (too_low + enough) // 2 if enough <= largest else min(largest, max(1, 2 * too_low))
-        fit = fits[rank] = at_rank(rank)
-        if fit.report.reason is StopReason.CALLBACK:
-            return replace(min(fits.values(), key=lambda x: x.relative_error), report=fit.report)
-        too_low, enough = (too_low, rank) if fit.worst_error <= max_error else (rank, enough)
-    if enough > largest:
-        warn(
-            f"max_error={max_error} is not met: all {largest} orthogonal terms leave an error of "
-            f"{fit.worst_error:.3g}; a Tucker fit can reach any error",
-            ConvergenceWarning,
-        )
-    return fits[min(enough, largest)]

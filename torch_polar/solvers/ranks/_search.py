@@ -5,13 +5,11 @@ also judged on entries that it has not seen.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from ...linalg import squares, to_host
-from ..data import Model, Ranks, core_size
-from ..starts import smallest_corner
+from ..data import Model, Ranks, core_size, smallest_corner
 
 # Rounds of growth without a lower held-out error, after which more rank only fits noise.
 _PATIENCE = 4
@@ -36,22 +34,21 @@ class Trial(NamedTuple):
         return {axis: factor.shape[2] for axis, factor in self.model.factors.items()}
 
 
-@dataclass(frozen=True)
-class RankSearch:
-    """
-    Attributes:
-        fit: Fits at these ranks, from a model or else from scratch.
-        shape: Of the data, with its batch axis.
-        axes: Those that have a factor.
-        affords: Whether the data can support these ranks.
-        slack: A held-out error this many times the target may be the chance of the sample.
-    """
+class RankSearch(ABC):
+    """Each kind of fit says how it tries some ranks, and which it can afford."""
 
-    fit: Callable[[Ranks, Model | None], Trial]
-    shape: tuple[int, ...]
-    axes: list[int]
-    affords: Callable[[Ranks], bool]
-    slack: float = 1.0
+    slack = 1.0
+    """A held-out error this many times the target may be the chance of the sample."""
+
+    def __init__(self, shape: tuple[int, ...], axes: list[int]) -> None:
+        self.shape, self.axes = shape, axes  # of the data, and those that have a factor
+
+    @abstractmethod
+    def fit(self, ranks: Ranks, given: Model | None) -> Trial:
+        """A quick fit at these ranks, from a model or else from scratch."""
+
+    @abstractmethod
+    def affords(self, ranks: Ranks) -> bool: ...
 
     def meets(self, trial: Trial, target: float) -> bool:
         return trial.error <= target and trial.expected <= target * self.slack
@@ -60,11 +57,10 @@ class RankSearch:
         """Small ranks that meet the target, or failing that, those that predict best."""
         best = self._grow(target)
         if self.meets(best, target):
-            return self._shrink(best, lambda trial: self.meets(trial, target), target)
-        if best.held_out is None:
-            return best
-        nearly = best.held_out * 1.005
-        return self._shrink(best, lambda trial: trial.expected <= nearly, nearly)
+            return self._shrink(best, target, met=True)
+        return (
+            best if best.held_out is None else self._shrink(best, best.held_out * 1.005, met=False)
+        )
 
     def _grow(self, target: float) -> Trial:
         best = last = self.fit(dict.fromkeys(self.axes, 1), None)
@@ -105,7 +101,10 @@ class RankSearch:
         ranks = smallest_corner(energies.sum(others, keepdims=True), self.shape, self.axes, dropped)
         return {axis: int(ranks[axis - 1]) for axis in self.axes}
 
-    def _shrink(self, trial: Trial, accepts: Callable[[Trial], bool], target: float) -> Trial:
+    def _shrink(self, trial: Trial, target: float, met: bool) -> Trial:
+        def accepts(trial: Trial) -> bool:
+            return self.meets(trial, target) if met else trial.expected <= target
+
         def tried(ranks: Ranks) -> Trial:
             ranks = self._attainable(ranks)
             return self.fit(ranks, trial.model.truncated(ranks))

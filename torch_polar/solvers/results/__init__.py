@@ -1,6 +1,6 @@
 """What the solvers return, in its canonical form."""
 
 from ._canonical import all_orthogonal, sorted_components
-from ._fits import CPFit, Solution, TuckerFit, rank_one_sum
+from ._fits import CPFit, Solution, TuckerFit
 
-__all__ = ["CPFit", "Solution", "TuckerFit", "all_orthogonal", "rank_one_sum", "sorted_components"]
+__all__ = ["CPFit", "Solution", "TuckerFit", "all_orthogonal", "sorted_components"]

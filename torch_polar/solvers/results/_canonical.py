@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from ..._communicator import Communicator
-from ...linalg import gram, project
+from ...linalg import eigenvectors, gram, project, truncate_small
 from ..data import total
 from ..engine import Factors
-from ..starts import eigenvectors, takes_jacobi
 
 Axes = Sequence[tuple[int, ...]]
 
@@ -31,15 +30,13 @@ def all_orthogonal(
     """
     rotated = list(factors)
     for index in free:
-        if communicator.size == len(axes[index]) == 1 and takes_jacobi(
-            core, axis := axes[index][0]
-        ):
-            truncate = torch.ops.torch_polar._truncate.default
-            rotated[index], core = truncate(core, axis, core.shape[axis], factors[index])
+        axis, alone = axes[index][0], communicator.size == len(axes[index]) == 1
+        if alone and (small := truncate_small(core, axis, core.shape[axis], factors[index])):
+            rotated[index], core = small
             continue
         square = communicator.sum(total(gram(core, axis) for axis in axes[index]))
         rotation = communicator.broadcast(eigenvectors(square)[1]).to(core.dtype)
-        factor = factors[index] @ rotation
+        factor = project(factors[index], rotation.conj(), 2)
         phases = column_phases(factor).conj()
         rotated[index], rotation = factor * phases, rotation * phases
         for axis in axes[index]:

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._coordinates import Coordinates, coordinates_of
 from ..._memory import available_memory
 from ..._text import size_text
-from ...linalg import khatri_rao, mode_products, plain_arithmetic
+from ...linalg import mode_products, plain_arithmetic, rank_one_sum
 from .._checks import InputError, is_integer
 from ..data import as_floating
 from ..diagnosis import Diagnosis
@@ -293,11 +293,3 @@ class CPFit(_Fit):
         """The fitted tensor."""
         _require_room(self.shape, self.weights, "use fit.at(indices)")
         return rank_one_sum(self.weights, self._bases())
-
-
-def rank_one_sum(weights: Tensor, factors: list[Tensor]) -> Tensor:
-    """Σ_p weights[..., p] · u₁ₚ ⊗ ⋯ ⊗ u_dₚ."""
-    half = len(factors) // 2
-    left, right = (khatri_rao([x.mT for x in part]) for part in (factors[:half], factors[half:]))
-    tensor = (left.mT * weights.unsqueeze(-2)) @ right
-    return tensor.view(*weights.shape[:-1], *(factor.shape[-2] for factor in factors))

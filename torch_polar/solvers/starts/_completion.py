@@ -10,7 +10,6 @@ from ...linalg import to_host
 from ..data import MOST_UNFOLDED, Model, folded, unfolded
 from ..engine import Options, Problem, Start, solve
 from ..objectives import Carried, Completion, filled_block
-from ._spectral import next_columns
 
 _STAGES = 3
 
@@ -30,7 +29,7 @@ def staged_start(
         for axis, rank in ranks.items():
             if not (count := rank - (factors[axis].shape[2] if model else 0)):
                 continue
-            columns, clear = next_columns(data, axis, count, model, generator)
+            columns, clear = data.next_columns(axis, count, model, generator)
             if stage < _STAGES and rank < data.shape[axis]:
                 columns = columns[..., : max(1, clear)]
             known = [factors[axis]] if model else []
@@ -63,7 +62,7 @@ def start_from_means(
         factors = dict(model.factors)
         for axis, rank in ranks.items():
             if (count := -(-rank // part) - factors[axis].shape[2]) > 0:
-                columns = next_columns(data, axis, count, model, generator).vectors
+                columns = data.next_columns(axis, count, model, generator)[0]
                 factors[axis] = polar_factor(torch.cat([factors[axis], columns], 2))
         listed = [factors[axis] for axis in objective.axes]
         model = objective.model(listed, Carried(model, stale=True), rough=True)

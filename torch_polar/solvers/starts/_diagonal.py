@@ -5,12 +5,9 @@ from dataclasses import replace
 
 import torch
 
-from ...linalg import squares
-from ..data import Slabs, check_structure, total
-from ..engine import Factors, Options, Problem, Start, gaussian, nudged, solve
+from ...linalg import gaussian, nudged, squares
+from ..engine import Factors, Options, Problem, Start, solve
 from ..objectives import Diagonal
-from ._hosvd import sketched_hosvd
-from ._spectral import sparse_factor
 
 # On tensors this small a batch of starts costs little more than one, so it is the default.
 _SMALL, _STARTS_WHEN_SMALL = 4096, 16
@@ -34,10 +31,7 @@ def diagonal_start(
         if rank == min(sizes):
             return Start(first, None, count)
     ranks = {tie[0]: rank for tie in objective.axes}
-    if isinstance(tensor, Slabs):
-        first = [step[0] for step in sketched_hosvd(tensor, ranks, generator, spare=False)]
-    else:
-        first = [sparse_factor(tensor.entries, axis, rank, generator) for axis in ranks]
+    first = [factor for factor, _ in objective.data.hosvd(ranks, generator, "rough")]
     # Exact singular vectors are often a saddle, and real ones never turn complex.
     return Start([nudged(x, 0.01, generator) for x in first] if adaptive else first, None, count)
 
@@ -48,11 +42,11 @@ def _as_hermitian(objective: Diagonal, generator: torch.Generator) -> Factors | 
     Only that problem can shed a shared multiple of the identity, which would stall this one.
     """
     try:
-        check_structure(objective.data.tensor, "hermitian", joint=True)  # type: ignore[arg-type]
+        objective.data.check_structure("hermitian", joint=True)
     except ValueError:
         return None
     parts = replace(objective, structure="hermitian", order=[0]).hermitian_parts(False, True)
-    start = diagonal_start(parts, parts.data.tensor.shape[-1], True, generator)
+    start = diagonal_start(parts, parts.data.shape[-1], True, generator)
     (u,) = solve(Problem(parts, Options(max_iter=8)), start)[0].factors
     return [u, u.conj().resolve_conj()]
 
@@ -64,13 +58,10 @@ def _from_combinations(
 
     That is exact if the matrices commute (He and Kressner).
     """
-    tensor, communicator = objective.data.tensor, objective.communicator
-    assert isinstance(tensor, Slabs)
-    like = torch.empty(0, dtype=tensor.dtype.to_real(), device=tensor.device)
-    mix = gaussian((3, *tensor.shape[1:-2]), like, generator).to(tensor.dtype)
-    mixed = communicator.sum(
-        total(torch.tensordot(mix[:, at], x[0], mix.dim() - 1) for at, x in tensor.pieces())
-    )
+    data, communicator = objective.data, objective.communicator
+    like = torch.empty(0, dtype=data.dtype.to_real(), device=data.device)
+    mix = gaussian((3, *data.shape[1:-2]), like, generator).to(data.dtype)
+    mixed = data.stack.combinations(mix)
     if objective.structure == "hermitian":
         bases = [torch.linalg.eigh(mixed)[1]]
     else:

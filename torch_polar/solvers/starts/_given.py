@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from ...linalg import factor as polar_factor
+from ...linalg import gaussian
 from .._checks import InputError, warn
 from ..data import as_floating
-from ..engine import Factors, Options, gaussian
+from ..engine import Factors, Options
 
 
 def with_random_starts(

@@ -1,4 +1,4 @@
-"""The sequentially truncated HOSVD: sketched for given ranks, exact to choose ranks."""
+"""The sequentially truncated HOSVD of slabs: sketched for given ranks, exact to choose ranks."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -7,26 +7,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...linalg import doubled, energy, is_small, mode_product, reduction, squares, to_host, unfold
+from ...linalg import (
+    Subspace,
+    doubled,
+    eigenvectors,
+    energy,
+    gaussian,
+    mode_product,
+    reduction,
+    squares,
+    to_host,
+    truncate_small,
+    unfold,
+)
 from ...linalg import factor as polar_factor
-from ..data import Slabs
-from ..engine import gaussian
-from ..objectives import Subspace
-
-
-def eigenvectors(gram: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues and eigenvectors of Hermitian matrices, the largest first."""
-    values, vectors = torch.linalg.eigh(-gram)
-    return -values, vectors
-
-
-def takes_jacobi(tensor: Tensor, axis: int) -> bool:
-    """Whether the kernel finds the singular vectors along this axis sooner than LAPACK."""
-    return tensor.shape[axis] <= 16 and is_small(tensor, tensor.shape[axis])
-
-
-def _holding(tensor: Slabs, held: Tensor) -> Slabs:
-    return tensor._replace(shape=tuple(held.shape), read=lambda _: held)
+from ._gram import SPARE_COLUMNS, fibres_for
+from ._slabs import Slabs
 
 
 def truncation_order(tensor: Slabs, ranks: Mapping[int, int]) -> list[int]:
@@ -44,7 +40,7 @@ def truncation_order(tensor: Slabs, ranks: Mapping[int, int]) -> list[int]:
 
 def _dominant_basis(tensor: Slabs, axis: int, width: int, generator: torch.Generator) -> Tensor:
     """Orthonormal columns that nearly span the leading singular vectors of an unfolding."""
-    columns = tensor.sketch(axis, max(1024, 64 * width))
+    columns = tensor.sketch(axis, fibres_for(width))
     # Every column must take part: steps never reach a direction that is orthogonal to the start.
     # Products of two short lists of random numbers mix them as well as one long list would.
     side = math.isqrt(columns.shape[2]) + 1
@@ -59,7 +55,18 @@ def _gram_is_cheap(tensor: Slabs, axis: int) -> bool:
     size, entries = tensor.shape[axis], math.prod(tensor.shape)
     if tensor.device.type != "cpu":  # where double precision may be slow
         return size <= 64 and size * entries <= 1 << 25
-    return size <= (128 if entries >= 1 << 21 else 64)
+    products = size * entries * (4 if tensor.dtype.is_complex else 1)
+    return size <= 24 or (size <= 64 and products <= 1 << 26)
+
+
+def _truncated(tensor: Slabs, axis: int, rank: int, basis: Tensor | None) -> tuple[Tensor, Slabs]:
+    """The leading singular vectors along an axis, times ``basis``, and the tensor in them."""
+    if tensor.is_whole and (small := truncate_small(tensor.dense(), axis, rank, basis)):
+        return small[0], tensor.holding(small[1], None if axis == tensor.axis else tensor.axis)
+    leading = eigenvectors(tensor.gram(axis))[1][..., :rank]
+    leading = tensor.communicator.broadcast(leading.to(tensor.dtype).contiguous())
+    factor = leading if basis is None else mode_product(basis, leading.mT, 2)
+    return factor, tensor.contract(axis, leading)
 
 
 def sketched_hosvd(
@@ -68,20 +75,14 @@ def sketched_hosvd(
     """For each axis of ``ranks`` in turn: its factor, and the tensor contracted with all so far."""
     for axis, rank in ranks.items():
         # A few spare columns hold what the sketch ranks wrongly; the whole tensor then decides.
-        width, basis, size = rank + spare * max(6, rank // 8), None, tensor.shape[axis]
+        width, basis, size = rank + spare * max(SPARE_COLUMNS, rank // 8), None, tensor.shape[axis]
         # A batch is not sampled, so a sketch would gather all its slabs.
         scattered = tensor.shape[0] > 1 and tensor.spread_along_other(axis)
         if size > 1.5 * width and not _gram_is_cheap(tensor, axis) and not scattered:
             basis = tensor.communicator.broadcast(_dominant_basis(tensor, axis, width, generator))
             tensor = tensor.contract(axis, basis)
-        if (basis is None or spare) and tensor.is_whole and takes_jacobi(tensor.dense(), axis):
-            basis, held = torch.ops.torch_polar._truncate.default(tensor.dense(), axis, rank, basis)
-            tensor = _holding(tensor, held)
-        elif basis is None or spare:
-            leading = eigenvectors(tensor.gram(axis))[1][..., :rank]
-            leading = tensor.communicator.broadcast(leading.to(tensor.dtype).contiguous())
-            basis = leading if basis is None else basis @ leading
-            tensor = tensor.contract(axis, leading)
+        if basis is None or spare:
+            basis, tensor = _truncated(tensor, axis, rank, basis)
         yield basis, tensor
 
 
