@@ -1,8 +1,9 @@
 """A small transformer on the characters of a text, with every block's matrices orthonormal.
 
-Every run has the same start and batches, and a rate that falls linearly to zero. Each optimizer
-gets the rate, on a grid that doubles, that is best for a run of STEPS steps. The target is the
-held-out loss of our default direction there. Each optimizer's shortest run to reach it counts.
+A seed sets the start and the order of the batches, and the rate falls linearly to zero. Each
+optimizer gets the rate, on a grid that doubles, that is best for STEPS steps with one seed. It is
+judged by its mean held-out loss with other seeds. The target is that of our default direction
+after STEPS steps, and the length of the run that reaches it counts.
 
 Embeddings, norms and the head take AdamW's step. With "adam", "muon" and AdamW they share the one
 rate. Beside the others they have the default direction's best rate.
@@ -12,6 +13,7 @@ import argparse
 import functools
 import json
 import math
+import statistics
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -29,7 +31,8 @@ from torch.optim.lr_scheduler import LambdaLR
 import torch_polar as tp
 
 WIDTH, HEADS, BLOCKS, CONTEXT, BATCH = 64, 4, 2, 64, 32
-STEPS, MAX_STEPS, GRAIN = 400, 600, 20
+STEPS, MAX_STEPS, GRAIN = 400, 600, 50
+TUNING_SEED, JUDGING_SEEDS = 0, (1, 2)
 
 
 class Block(nn.Module):
@@ -110,10 +113,10 @@ METHODS = {
     "geoopt": Method(
         lambda x: geoopt.ManifoldParameter(x, geoopt.EuclideanStiefel()),
         geoopt.optim.RiemannianAdam,
-        1.024,
+        2.048,
     ),
     "AdamW, unconstrained": Method(
-        nn.Parameter, functools.partial(AdamW, weight_decay=0, fused=True), 0.008, steps_all=True
+        nn.Parameter, functools.partial(AdamW, weight_decay=0, fused=True), 0.016, steps_all=True
     ),
     FREE_MUON: Method(nn.Parameter, Float32Muon, 0.032),
 }
@@ -126,9 +129,12 @@ TORCH_MUON = METHODS[FREE_MUON]._replace(
 class Run:
     """A model in training. ``other_lr`` is for the parameters that the method leaves to AdamW."""
 
-    def __init__(self, task: Task, method: Method, lr: float, other_lr: float, steps: int) -> None:
-        torch.manual_seed(0)
+    def __init__(
+        self, task: Task, method: Method, lr: float, other_lr: float, steps: int, seed: int
+    ) -> None:
+        torch.manual_seed(seed)
         self.task, self.model = task, Transformer(task.alphabet).to(task.batches.device)
+        self.batches = task.batches[torch.randperm(MAX_STEPS)]
         self.matrices: list[Tensor] = []
         for block in self.model.blocks:
             block.matrices = nn.ParameterList(method.wrap(x.detach()) for x in block.matrices)
@@ -142,7 +148,7 @@ class Run:
         self.schedules = [LambdaLR(each, lambda step: 1 - step / steps) for each in self.optimizers]
 
     def train(self, first: int, last: int) -> None:
-        for batch in self.task.batches[first:last]:
+        for batch in self.batches[first:last]:
             self.model.zero_grad()
             self.model(batch).backward()
             for each in (*self.optimizers, *self.schedules):
@@ -160,15 +166,18 @@ def best_rate(guess: float, loss: Callable[[float], float]) -> float:
     return guess
 
 
-def fewest_steps(loss: Callable[[int], float], target: float) -> int:
-    """The shortest run that reaches the target, in steps of GRAIN, or else MAX_STEPS."""
-    guess = STEPS * math.exp(min(1, 3 * (loss(STEPS) - target)))  # near enough to save some runs
-    steps = min(max(round(guess / GRAIN), 1) * GRAIN, MAX_STEPS)
-    while steps < MAX_STEPS and loss(steps) > target:
+def steps_to_reach(target: float, loss: Callable[[int], float], guess: float) -> int:
+    """Interpolated between two runs that are GRAIN steps apart. At most MAX_STEPS."""
+    steps = min(max(math.ceil(guess / GRAIN), 2) * GRAIN, MAX_STEPS)
+    while loss(steps) > target:
+        if steps == MAX_STEPS:
+            return steps
         steps += GRAIN
-    while steps > GRAIN and loss(steps) <= target and loss(steps - GRAIN) <= target:
+    while loss(steps) < target and loss(steps - GRAIN) <= target:
         steps -= GRAIN
-    return steps
+    if loss(steps) == target:
+        return steps
+    return round(steps - GRAIN * (target - loss(steps)) / (loss(steps - GRAIN) - loss(steps)))
 
 
 class Tuning(NamedTuple):
@@ -180,10 +189,12 @@ class Tuning(NamedTuple):
 def tune(task: Task, record: Path | None) -> Tuning:
     losses = json.loads(record.read_text()) if record and record.exists() else {}
 
-    def loss(name: str, other_lr: float, lr: float, steps: int = STEPS) -> float:
-        key = f"{name}, lr={lr:g}, {steps} steps"
+    def loss(
+        name: str, other_lr: float, lr: float, steps: int = STEPS, seed: int = TUNING_SEED
+    ) -> float:
+        key = f"{name}, lr={lr:g}, {steps} steps, seed {seed}"
         if key not in losses:
-            run = Run(task, METHODS[name], lr, other_lr, steps)
+            run = Run(task, METHODS[name], lr, other_lr, steps, seed)
             run.train(0, steps)
             losses[key] = run.loss()
             if record:
@@ -191,10 +202,16 @@ def tune(task: Task, record: Path | None) -> Tuning:
         return losses[key]
 
     other_lr = best_rate(METHODS[DEFAULT].guess, lambda lr: loss(DEFAULT, lr, lr))
-    tuning = Tuning(loss(DEFAULT, other_lr, other_lr), other_lr, {})
+
+    def judged(name: str, lr: float, steps: int) -> float:
+        return statistics.fmean(loss(name, other_lr, lr, steps, seed) for seed in JUDGING_SEEDS)
+
+    tuning = Tuning(judged(DEFAULT, other_lr, STEPS), other_lr, {})
     for name, method in METHODS.items():
         lr = best_rate(method.guess, functools.partial(loss, name, other_lr))
-        steps = fewest_steps(functools.partial(loss, name, other_lr, lr), tuning.target)
+        behind = loss(name, other_lr, lr) - loss(DEFAULT, other_lr, other_lr)
+        guess = STEPS * math.exp(min(1, 4 * behind))  # near enough to save some runs
+        steps = steps_to_reach(tuning.target, functools.partial(judged, name, lr), guess)
         tuning.best[name] = lr, steps
     return tuning
 
@@ -203,7 +220,10 @@ def rows(task: Task, tuning: Tuning) -> Iterator[list[str]]:
     """A run's time is its steps times the median time of one, so that the runs can take turns."""
     plans = {name: (METHODS[name], *best) for name, best in tuning.best.items()}
     plans["torch.optim.Muon, unconstrained"] = TORCH_MUON, *tuning.best[FREE_MUON]
-    runs = {name: Run(task, way, lr, tuning.other_lr, n) for name, (way, lr, n) in plans.items()}
+    runs = {
+        name: Run(task, way, lr, tuning.other_lr, n, TUNING_SEED)
+        for name, (way, lr, n) in plans.items()
+    }
     tens = harness.race({name: functools.partial(run.train, 0, 10) for name, run in runs.items()})
     times = {name: tens[name] / 10 * steps for name, (*_, steps) in plans.items()}
     for name, (_, lr, steps) in plans.items():

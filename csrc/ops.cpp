@@ -94,7 +94,7 @@ std::vector<int64_t> stiefel_step(std::vector<Tensor> points, std::vector<Tensor
                                   std::vector<Tensor> averages, std::vector<Tensor> squares,
                                   int64_t rows, int64_t columns, double lr, double beta1,
                                   double beta2, double eps, int64_t step, bool maximize,
-                                  int64_t direction, double tolerance) {
+                                  int64_t direction, double grad_eps, double tolerance) {
   const size_t count = points.size();
   const int moments = core::moments_of(direction);
   STD_TORCH_CHECK(count > 0 && grads.size() == count && moments >= 0 &&
@@ -148,7 +148,8 @@ std::vector<int64_t> stiefel_step(std::vector<Tensor> points, std::vector<Tensor
                         beta2,
                         eps,
                         1 - std::pow(beta1, step),
-                        std::sqrt(1 - std::pow(beta2, step))};
+                        std::sqrt(1 - std::pow(beta2, step)),
+                        grad_eps};
   kernel().step(batch, {int64_t(u.size()), u.data(), g.data(), m.data(), v.data(), rule});
   return skipped;
 }
@@ -167,7 +168,8 @@ STABLE_TORCH_LIBRARY_FRAGMENT(torch_polar, m) {
   m.def(
       "_stiefel_step(Tensor(a!)[] points, Tensor[] grads, Tensor(b!)[] averages, "
       "Tensor(c!)[] squares, int rows, int columns, float lr, float beta1, float beta2, "
-      "float eps, int step, bool maximize, int direction, float tolerance) -> int[]");
+      "float eps, int step, bool maximize, int direction, float grad_eps, float tolerance) -> "
+      "int[]");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torch_polar, CompositeExplicitAutograd, m) {

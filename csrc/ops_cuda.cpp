@@ -77,12 +77,12 @@ Tensor derivative(const Tensor& x, const Tensor& output, const Tensor& change, i
 // `point` has the shape (tensors, matrices, rows, columns), and `schedule` a row for each tensor.
 Tensor step(const Tensor& point, const Tensor& grad, std::vector<Tensor> moments,
             const Tensor& schedule, double beta1, double beta2, double eps, bool maximize,
-            int64_t direction, int64_t stream) {
+            int64_t direction, double grad_eps, int64_t stream) {
   STD_TORCH_CHECK(point.dim() == 4 && int(moments.size()) == core::moments_of(direction),
                   "a step takes a stack of batches of matrices, and the moments of its direction");
   check_alike(grad, point), check_alike(schedule, point, ScalarType::Double, 3 * point.size(0));
   const double length = double(std::max(point.size(2), point.size(3)));
-  Step step{{core::Direction(direction), maximize, length, 0, beta1, beta2, eps, 0, 0},
+  Step step{{core::Direction(direction), maximize, length, 0, beta1, beta2, eps, 0, 0, grad_eps},
             static_cast<const double*>(schedule.const_data_ptr()),
             point.size(1),
             nullptr,
@@ -108,7 +108,8 @@ STABLE_TORCH_LIBRARY_FRAGMENT(torch_polar, m) {
   m.def("_cuda_derivative(Tensor x, Tensor u, Tensor direction, int stream) -> Tensor");
   m.def(
       "_cuda_step(Tensor point, Tensor grad, Tensor(a!)[] moments, Tensor schedule, float beta1, "
-      "float beta2, float eps, bool maximize, int direction, int stream) -> Tensor");
+      "float beta2, float eps, bool maximize, int direction, float grad_eps, int stream) -> "
+      "Tensor");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torch_polar, CUDA, m) {

@@ -11,8 +11,8 @@ enum class Direction { kAdam, kMatrixAdam, kMuon, kMomentum, kGradient };
 // A normalized direction moves no real or imaginary part by more than this many times lr.
 constexpr double kLongestMove = 7;
 constexpr int kShortenings = 16;
-// The root mean square of the entries of Muon's direction, which is about that of Adam's.
-constexpr double kMuonSize = 0.4;
+// The root mean square of the entries of Muon's direction for a square matrix: about Adam's.
+constexpr double kMuonSize = 0.3;
 
 struct Rule {
   Direction direction;
@@ -20,6 +20,7 @@ struct Rule {
   double length;  // of the matrices' long side
   double lr, beta1, beta2, eps;
   double correction1, root2;  // 1 − β₁ᵗ and √(1 − β₂ᵗ)
+  double grad_eps = 0;        // of the gradient's dtype, if that is coarser than the step's
 
   TP_SHARED bool has_average() const { return direction != Direction::kGradient; }
   // Whether the size of D is independent of the gradient's.

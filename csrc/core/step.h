@@ -44,6 +44,7 @@ class Step : Polar<Algebra> {
   TP_SHARED void take(Load load, Store store, Real& norm_square) {
     const Direction direction = rule.direction;
     load(Input::kPoint, point), load(Input::kGradient, next);
+    if (direction == Direction::kMomentum || direction == Direction::kMuon) cap_gradient();
     if (direction == Direction::kMomentum || direction == Direction::kAdam) {
       project(a, squares, point, next);
     }
@@ -80,6 +81,12 @@ class Step : Polar<Algebra> {
 
   TP_SHARED double sign() const { return rule.maximize ? -1 : 1; }
 
+  // Scales down a gradient near the largest number, whose projection could overflow.
+  TP_SHARED void cap_gradient() {
+    const Real peak = a.peak(next), most = c(sizeof(T) == 4 ? 0x1p100 : 0x1p1000);
+    if (!a.all(!(peak > most))) a.combine(next, most / max(peak, most), next, c(0), next, c(0));
+  }
+
   TP_SHARED void move_by_gradient() {
     // The polar factor ignores scale, and this form holds for lr = inf too.
     const double lr = rule.has_average() ? rule.lr / rule.correction1 : rule.lr;
@@ -111,29 +118,33 @@ class Step : Polar<Algebra> {
   // A normal part in Muon's average would turn tangent as the point moves, and be scaled up.
   TP_SHARED Real project_above_rounding() {
     const Real scale = this->normalize(next);
-    const Real rounding = Base::eps * a.sqrt(a.norm2(next));
+    const Real norm = a.sqrt(a.norm2(next));
     project(a, squares, point, next);
-    const Real kept = a.sqrt(a.norm2(next)) > 32 * rounding ? 1 / scale : c(0);
-    a.combine(next, kept, next, c(0), next, c(0));
-    return rounding / scale;
+    const Real least = max(c(32 * Base::eps), c(rule.grad_eps)) * norm;
+    a.combine(next, a.sqrt(a.norm2(next)) > least ? 1 / scale : c(0), next, c(0), next, c(0));
+    return Base::eps * norm / scale;
   }
 
   // D is X·q(XᴴX), with X the tangent part of Nesterov's look-ahead, and q the polynomial that
   // brings all but the smallest singular values near 1. Only n×n matrices are iterated on.
   TP_SHARED void move_by_muon(Real rounding) {
-    // Each row is an odd quintic ax + bx³ + cx⁵. Together they take [0.005, 1] into [0.9, 1.1].
+    // Each row is an odd quintic ax + bx³ + cx⁵. The first four take [0.005, 1] into [0.9, 1.1].
+    // The last is flat at 0, and removes what they have made of a coarse gradient's rounding.
     constexpr double quintics[][3] = {{8.0299, -22.1897, 15.9006},
                                       {3.8577, -2.7754, 0.5178},
                                       {3.1897, -2.3485, 0.4791},
-                                      {2.2103, -1.5662, 0.3964}};
-    constexpr int count = sizeof(quintics) / sizeof(quintics[0]);
-    constexpr double gain = 218;  // their slope at 0
+                                      {2.2103, -1.5662, 0.3964},
+                                      {0, 2.5, -1.5}};
+    const int count = rule.grad_eps > 0 ? 5 : 4;
+    constexpr double gain = 218;  // the slope of the four at 0
     Matrix gram = squares[2], z = squares[3], q = squares[4], held = squares[5];
 
     a.combine(next, c(rule.beta1), average, c(sign() * (1 - rule.beta1)), next, c(0));
     const Real scale = this->normalize(next);
-    // Neither what is below eps nor the projection's rounding may be scaled up to a full step.
-    Real least = T(0x1p15) * max(Base::eps * a.sqrt(a.norm2(next)), rounding * scale);
+    // Neither what is below eps nor any rounding may be scaled up to a full step.
+    const Real spread = 1 / a.sqrt(c(rule.length)) + 1 / a.sqrt(c(a.n));
+    const Real margin = max(c(0x1p15), T(500 * rule.grad_eps / Base::eps) * spread);
+    Real least = margin * max(Base::eps * a.sqrt(a.norm2(next)), rounding * scale);
     if (rule.eps > 0) least = max(least, T(gain * rule.eps) * scale);
     project(a, squares, point, next);
     a.inner(gram, next, next, true);
@@ -158,7 +169,8 @@ class Step : Polar<Algebra> {
       if (i > 0) a.inner(held, q, z, i + 1 < count);
       swap(q, i > 0 ? held : z);
     }
-    const Real rate = T(rule.lr * kMuonSize) * a.sqrt(c(rule.length)) * shrink / closer;
+    const Real turn = a.sqrt(max(c(a.n), c(rule.length / 4)));
+    const Real rate = T(rule.lr * kMuonSize) * turn * shrink / closer;
     a.multiply(spare, -rate, next, q, c(1), point, 0);
     swap(next, spare);
   }

@@ -123,7 +123,7 @@ def test_derivative_matches_autograd_through_an_svd(kernel, shape, dtype):
 def assert_step_matches_plain_pytorch(device, point, grad, moments, schedule, rule, **close):
     *inputs, own_schedule = (x.to(device, copy=True) for x in (point, grad, *moments, schedule))
     options = rule.beta1, rule.beta2, rule.eps, rule.maximize, _directions.NUMBERS[rule.direction]
-    found = _cuda.step(*inputs[:2], inputs[2:], own_schedule, *options)
+    found = _cuda.step(*inputs[:2], inputs[2:], own_schedule, *options, rule.grad_eps)
     wanted = _directions.step(point, grad, moments, schedule, rule)
     torch.testing.assert_close(
         [found, *inputs[2:]], [wanted, *moments], check_device=False, **close
@@ -144,6 +144,14 @@ def test_step_matches_plain_pytorch(kernel, shape, dtype, direction):
     schedule = torch.tensor([[0.01, 0.1, 0.03], [rate, 0.9, 0.5]], dtype=torch.float64)
     rule = _directions.Rule(*shape[2:], 0.0, 0.9, 0.99, 1e-3, 0, dtype.is_complex, direction)
     assert_step_matches_plain_pytorch(kernel, point, grad, moments, schedule, rule)
+
+
+def test_muon_heeds_the_rounding_of_a_coarse_gradient(kernel):
+    point = _portable.polar_factor(torch.randn(1, 1, 12, 5))
+    grad = (torch.randn(1, 1, 12, 1) * torch.randn(5)).bfloat16().float()
+    schedule = torch.tensor([[0.1, 0.1, 0.03]], dtype=torch.float64)
+    rule = _directions.Rule(12, 5, 0.0, 0.9, 0.99, 1e-8, 0, False, "muon", grad_eps=2**-7)
+    assert_step_matches_plain_pytorch(kernel, point, grad, [0 * grad], schedule, rule)
 
 
 @pytest.mark.parametrize("direction", NORMALISED)

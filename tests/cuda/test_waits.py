@@ -20,9 +20,9 @@ DIRECTIONS = list(_directions.MOMENTS)
 def as_if_on_cuda(monkeypatch):
     """A function that makes every tensor claim to be on a GPU, and returns a counter of waits."""
 
-    def step(point, grad, moments, schedule, beta1, beta2, eps, maximize, number):
+    def step(point, grad, moments, schedule, beta1, beta2, eps, maximize, number, grad_eps):
         rule = _directions.Rule(
-            *point.shape[2:], 0.0, beta1, beta2, eps, 0, maximize, DIRECTIONS[number]
+            *point.shape[2:], 0.0, beta1, beta2, eps, 0, maximize, DIRECTIONS[number], grad_eps
         )
         return _directions.step(point, grad, moments, schedule, rule)
 

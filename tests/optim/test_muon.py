@@ -15,11 +15,15 @@ SHAPES = pytest.mark.parametrize("shape", [(40, 6), (6, 40), (24, 24), (130, 70)
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.complex64], ids=str)
 
 
-def move(start, grad, lr=1e-2, **options):
+def full_turn(shape):
+    return 0.3 * max(min(shape), max(shape) / 4) ** 0.5
+
+
+def move(start, grad, lr=1e-2, direction="muon", **options):
     """The first step, in units of the rate."""
     u = tp.StiefelParameter(start)
     u.grad, before = grad, u.detach().clone()
-    tp.StiefelPolarOptimizer([u], lr, direction="muon", **options).step()
+    tp.StiefelPolarOptimizer([u], lr, direction=direction, **options).step()
     return (u.detach() - before) / lr
 
 
@@ -33,14 +37,14 @@ def test_the_quintics_take_all_but_the_smallest_singular_values_near_one():
 
 @SHAPES
 @DTYPES
-def test_the_move_is_near_the_exact_polar_factor_and_of_one_size(path, shape, dtype):
+def test_the_move_is_near_the_exact_polar_factor_and_of_about_one_size(path, shape, dtype):
     manifold, start = tp.Stiefel(), tp.polar_factor(torch.randn(shape, dtype=dtype))
     grad = torch.randn_like(start)
     exact = torch.from_numpy(scipy.linalg.polar(manifold.proju(start, grad).numpy())[0])
-    expected = -0.4 * max(shape) ** 0.5 * manifold.proju(start, exact)
+    expected = -full_turn(shape) * manifold.proju(start, exact)
     found = move(start, grad, lr=1e-3)
     assert (found - expected).norm() < 0.15 * expected.norm()
-    assert found.abs().square().mean().sqrt() == pytest.approx(0.4, rel=0.1)
+    assert 0.135 < found.abs().square().mean().sqrt() < 0.33
 
 
 @SHAPES
@@ -60,8 +64,43 @@ def test_what_the_gradient_does_not_determine_stays(path, shape, dtype, eps):
     assert values[2] < 3e-3 * values[0]
 
 
+def master_move(start, grad, lr=1e-3):
+    """As `move`, of the float32 copy that the optimizer keeps of a half-precision parameter."""
+    u = tp.StiefelParameter(start.to(grad.dtype))
+    optimizer = tp.StiefelPolarOptimizer([u], lr, direction="muon")
+    u.grad = 0 * grad
+    optimizer.step()
+    u.grad, before = grad, optimizer.state[u]["master"].clone()
+    optimizer.step()
+    return (optimizer.state[u]["master"] - before) / lr
+
+
+@SHAPES
+@pytest.mark.parametrize(
+    ("dtype", "scale"), [(torch.bfloat16, 1), (torch.float16, 1), (torch.float16, 1e-5)], ids=str
+)
+def test_the_rounding_of_a_half_precision_gradient_moves_nothing(path, shape, dtype, scale):
+    start, full = tp.polar_factor(torch.randn(shape)), full_turn(shape)
+    h = torch.randn(min(shape), min(shape))
+    normal = start @ (h + h.T) if shape[0] >= shape[1] else (h + h.T) @ start
+    normal *= scale / normal.std()
+    assert master_move(start, normal.to(dtype)).abs().max() < 1e-2
+
+    rank_one = scale * torch.randn(shape[0], 1) * torch.randn(shape[1])
+    for grad in (rank_one, normal + rank_one / 4):
+        values = torch.linalg.svdvals(master_move(start, grad.to(dtype)))
+        assert values[0] > 0.85 * full
+        assert values[2] < 0.02 * full
+
+    grad = (scale * torch.randn(shape)).to(dtype)
+    wanted = move(start, grad.float(), lr=1e-3)
+    assert torch.cosine_similarity(master_move(start, grad).flatten(), wanted.flatten(), 0) > 0.93
+
+
 @pytest.mark.parametrize("shape", [(32, 32), (64, 8)], ids=str)
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize(
+    "dtype", [torch.float32, torch.float64, torch.bfloat16, torch.half], ids=str
+)
 def test_a_loss_that_is_constant_on_the_manifold_never_moves_the_weight(path, shape, dtype):
     layer = tp.orthogonal(nn.Linear(*shape[::-1], bias=False, dtype=dtype))
     start, x = layer.weight.detach().clone(), torch.randn(64, shape[1], dtype=dtype)
@@ -70,7 +109,9 @@ def test_a_loss_that_is_constant_on_the_manifold_never_moves_the_weight(path, sh
         optimizer.zero_grad()
         layer(x).square().sum().backward()
         optimizer.step()
-    assert_close(layer.weight.data, start)
+    # The first step makes a half-precision weight's copy orthonormal, and rounds it again.
+    rounding = {"atol": torch.finfo(dtype).eps / 2, "rtol": 0} if dtype.itemsize == 2 else {}
+    assert_close(layer.weight.data, start, **rounding)
 
 
 def test_a_penalty_that_is_constant_on_the_manifold_changes_no_step(path):
@@ -97,6 +138,16 @@ def test_a_gradient_far_below_eps_moves_nothing(path, scale):
 def test_any_scale_gives_the_same_step_without_eps(path, scale):
     start, grad = orthonormal(9, 4).float(), torch.randn(9, 4)
     assert_close(move(start, grad * scale, eps=0), move(start, grad, eps=0), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize("direction", ["muon", "momentum"])
+def test_the_largest_gradient_gives_the_step_of_a_large_one(path, dtype, direction):
+    start = orthonormal(90, 4).to(dtype)
+    grad = (start + torch.randn_like(start) / 9).sign()
+    scales = torch.finfo(dtype).max, 1e20
+    largest, large = (move(start, grad * scale, direction=direction) for scale in scales)
+    assert_close(largest, large, atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)

@@ -33,7 +33,7 @@ def muon(u, m, eps):
     values = values / max(np.sum(values**8) ** (1 / 8), 218 * eps)
     for a, b, c in _directions._QUINTICS:
         values = a * values + b * values**3 + c * values**5
-    return 0.4 * math.sqrt(max(u.shape)) * left * values @ right
+    return 0.3 * math.sqrt(max(min(u.shape), max(u.shape) / 4)) * left * values @ right
 
 
 def literal(u, grads, direction, lr, beta1, beta2, eps):

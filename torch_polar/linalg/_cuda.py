@@ -66,7 +66,8 @@ def _test_matrices(shape: tuple[int, int], dtype: torch.dtype) -> Tensor:
 
 def _gradient_step(u: Tensor, grad: Tensor) -> Tensor:
     schedule = torch.tensor([[_TEST_RATE, 1, 1]], dtype=torch.float64, device=u.device)
-    return step(u[None], grad[None].contiguous(), [], schedule, 0.0, 0.0, 0.0, False, _GRADIENT)[0]
+    rule = 0.0, 0.0, 0.0, False, _GRADIENT, 0.0
+    return step(u[None], grad[None].contiguous(), [], schedule, *rule)[0]
 
 
 def _self_test(device: torch.device) -> str | None:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._compat import version_of
-from ..geometry import FSDP1_ADVICE, is_fsdp1
+from .._compat import is_fsdp1, version_of
+from ..geometry import FSDP1_ADVICE
 from ..linalg import at_least_single
 from . import _rule
 from ._directions import MOMENTS, Rule
@@ -49,7 +49,7 @@ def sort(
         state, manifold = _ready(states.get(param), param, moments), param.manifold
         layout = param.shape, manifold.ndim, getattr(manifold, "blocks", 1)
         age = None if is_queued(param) else state["step"]
-        key = type(param), layout, param.dtype, param.device, age
+        key = type(param), layout, param.dtype, param.grad.dtype, param.device, age
         bucket = buckets.get(key)
         if bucket is None:
             rule, capturable = _rule_for(param, age or 0, group), group.get("capturable", False)
@@ -83,13 +83,21 @@ def _ready(state: State | None, param: Tensor, moments: tuple[str, ...]) -> Stat
     return state
 
 
-def _rule_for(param: Tensor, age: int, group: Group) -> Rule:
+def _rule_for(param: Any, age: int, group: Group) -> Rule:
     _, rows, columns = matrices_of(param)
     beta1, beta2, eps = map(float, (*group["betas"], group["eps"]))
     lr = group["lr"] if is_queued(param) and is_on_device(group["lr"]) else float(group["lr"])
-    return Rule(
+    rule = Rule(
         rows, columns, lr, beta1, beta2, eps, age + 1, group["maximize"], group["direction"]
     )
+    if rule.direction != "muon":
+        return rule
+    coarse = max(torch.finfo(param.dtype), torch.finfo(param.grad.dtype), key=lambda x: x.eps)
+    if coarse.eps <= torch.finfo(at_least_single(param.dtype)).eps:
+        return rule
+    # Subnormal numbers, as float16 gradients often are, have errors of one absolute size.
+    noise = 4 * coarse.tiny * coarse.eps * (rows**0.5 + columns**0.5)
+    return rule._replace(eps=max(eps, noise), grad_eps=coarse.eps)
 
 
 def plain(x: Tensor, dtype: torch.dtype) -> Tensor:

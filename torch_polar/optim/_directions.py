@@ -27,8 +27,9 @@ NUMBERS = {direction: number for number, direction in enumerate(MOMENTS)}
 # A normalised direction moves no real or imaginary part by more than this many times lr.
 LONGEST_MOVE = 7
 _SHORTENINGS = 16
-# The root mean square of the entries of Muon's direction, which is about that of Adam's.
-_MUON_SIZE = 0.4
+# The root mean square of the entries of Muon's direction for a square matrix: about Adam's. Longer
+# columns turn by the same angle, which trains better, until their entries are down to half of this.
+_MUON_SIZE = 0.3
 # Each row is an odd quintic ax + bx³ + cx⁵, close to 1 on the range that the rows before it
 # leave, as in the method called Polar Express. Together they take [0.005, 1] into [0.9, 1.1].
 _QUINTICS = (
@@ -38,12 +39,16 @@ _QUINTICS = (
     (2.2103, -1.5662, 0.3964),
 )
 _GAIN = 218  # their slope at 0
+# One more, which is flat at 0. It removes what they have made of a coarse gradient's rounding.
+_SIEVE = (0, 2.5, -1.5)
 
 
 class Rule(NamedTuple):
     """The numbers of one step. ``step`` counts from 1.
 
     Attributes:
+        grad_eps: The machine epsilon of the gradient's dtype if that is coarser than the step's,
+            and otherwise 0.
         tolerance: How far from 1 the mean squared length of a point's columns may be.
     """
 
@@ -56,6 +61,7 @@ class Rule(NamedTuple):
     step: int
     maximize: bool
     direction: str
+    grad_eps: float = 0
     tolerance: float = math.inf
 
 
@@ -72,10 +78,14 @@ def step(
     """
     lr, correction1, root2 = schedule.to(point.dtype.to_real()).T[..., None, None, None]
     grad = direction = -grad if rule.maximize else grad
+    if rule.direction in ("momentum", "muon"):
+        # Scales down a gradient near the largest number, whose projection could overflow.
+        most = 2.0**100 if lr.dtype is torch.float32 else 2.0**1000
+        grad = grad / (_peak(grad) / most).clamp_min(1)
     if rule.direction in ("adam", "momentum"):
         grad = _project(point, grad)
     elif rule.direction == "muon":
-        grad, rounding = _project_above_rounding(point, grad)
+        grad, rounding = _project_above_rounding(point, grad, rule.grad_eps)
     if moments:
         average = moments[0].view_as(point).mul_(rule.beta1).add_(grad, alpha=1 - rule.beta1)
         direction = average / correction1
@@ -91,7 +101,7 @@ def step(
         direction *= _reciprocal(square.sqrt()[..., None, None] / root2 + rule.eps)
     elif rule.direction == "muon":
         look_ahead = rule.beta1 * average + (1 - rule.beta1) * grad
-        direction = _muon(point, look_ahead, rounding, rule.eps)
+        direction = _muon(point, look_ahead, rounding, rule)
 
     # The polar factor ignores scale, and this form holds for lr = inf too.
     moved = _retract(point / lr.clamp_min(1) - lr.clamp_max(1) * direction)
@@ -101,7 +111,7 @@ def step(
     return moved if rule.direction in ("momentum", "gradient") else _shorten(point, moved, lr)
 
 
-def _project_above_rounding(point: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
+def _project_above_rounding(point: Tensor, grad: Tensor, grad_eps: float) -> tuple[Tensor, Tensor]:
     """The tangent part of ``grad``, or zero if that is only rounding, and the rounding's size.
 
     A normal part in Muon's average would turn tangent as the point moves, and be scaled up.
@@ -109,25 +119,29 @@ def _project_above_rounding(point: Tensor, grad: Tensor) -> tuple[Tensor, Tensor
     limits = torch.finfo(point.dtype)
     peak = _peak(grad).clamp_min(limits.tiny)
     grad = grad * peak.reciprocal()
-    x, rounding = _project(point, grad), limits.eps * _norm(grad)
-    return x * torch.where(_norm(x) > 32 * rounding, peak, 0), rounding * peak
+    x, norm = _project(point, grad), _norm(grad)
+    kept = _norm(x) > max(32 * limits.eps, grad_eps) * norm
+    return x * torch.where(kept, peak, 0), limits.eps * norm * peak
 
 
-def _muon(point: Tensor, momentum: Tensor, rounding: Tensor, eps: float) -> Tensor:
+def _muon(point: Tensor, momentum: Tensor, rounding: Tensor, rule: Rule) -> Tensor:
     """Nearly the polar factor of the tangent part X of ``momentum``, scaled to Adam's size.
 
     It is X·q(XᴴX), with q a polynomial, so singular values that are zero stay zero.
     """
     rows, columns = point.shape[-2:]
     if rows < columns:
-        return _muon(point.mT, momentum.mT, rounding, eps).mT
+        return _muon(point.mT, momentum.mT, rounding, rule).mT
     limits = torch.finfo(point.dtype)
     peak = _peak(momentum).clamp_min(limits.tiny)
     momentum = momentum * peak.reciprocal()
     x = _project(point, momentum)
-    # Neither what is below eps nor the projection's rounding may be scaled up to a full step.
+    # Neither what is below eps nor any rounding may be scaled up to a full step.
     rounding = (limits.eps * _norm(momentum)).maximum(rounding / peak)
-    least = (2**15 * rounding).maximum(_GAIN * eps / peak)
+    # The largest singular value of a matrix of rounding errors is this share of their norm.
+    spread = rows**-0.5 + columns**-0.5
+    margin = max(2**15, 500 * rule.grad_eps / limits.eps * spread)
+    least = (margin * rounding).maximum(_GAIN * rule.eps / peak)
     size = _norm(x).maximum(least)
     x *= _reciprocal(size)
     gram = x.mH @ x
@@ -136,12 +150,13 @@ def _muon(point: Tensor, momentum: Tensor, rounding: Tensor, eps: float) -> Tens
     gram /= closer.square()
 
     q = identity = torch.eye(columns, dtype=x.dtype, device=x.device)
-    for index, (a, b, c) in enumerate(_QUINTICS, 1):
+    quintics = (*_QUINTICS, _SIEVE) if rule.grad_eps else _QUINTICS
+    for index, (a, b, c) in enumerate(quintics, 1):
         z = a * identity + b * gram + c * (gram @ gram)
         q = z if q is identity else q @ z
-        if index < len(_QUINTICS):
+        if index < len(quintics):
             gram = z @ gram @ z
-    return x @ (q * (_MUON_SIZE * math.sqrt(rows) / closer))
+    return x @ (q * (_MUON_SIZE * math.sqrt(max(columns, rows / 4)) / closer))
 
 
 def _shorten(point: Tensor, moved: Tensor, lr: Tensor) -> Tensor:

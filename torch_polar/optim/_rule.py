@@ -44,7 +44,7 @@ def apply(
     """
     if not on_kernel(points[0]):
         return portable(points, grads, averages, squares, rule)
-    numbers = *rule[:-2], NUMBERS[rule.direction], rule.tolerance
+    numbers = *rule[:-3], NUMBERS[rule.direction], rule.grad_eps, rule.tolerance
     skipped = torch.ops.torch_polar._stiefel_step.default(
         points, grads, averages, squares, *numbers
     )
@@ -98,7 +98,7 @@ def queue(
     moments = [x.clone() for x in before[1:]]
     if on_cuda_kernel(point, capturable):
         options = rule.beta1, rule.beta2, rule.eps, rule.maximize, NUMBERS[rule.direction]
-        moved = cuda_step(point, grad, moments, schedule, *options)
+        moved = cuda_step(point, grad, moments, schedule, *options, rule.grad_eps)
     else:
         moved = _directions.step(
             point, grad.where(usable.view(-1, 1, 1, 1), 0), moments, schedule, rule
