@@ -1,4 +1,4 @@
-"""Private names of torch and tensorly: where they are used, and life without them."""
+"""Private names of other packages: where they are used, and life without them."""
 
 import collections
 import re
@@ -8,6 +8,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+import scipy.io
 import torch
 
 import torch_polar as tp
@@ -83,6 +84,16 @@ def test_the_package_works_on_its_fallbacks():
 )
 def test_the_arguments_of_to(args):
     assert _compat._parse_to(*args) == _compat.parse_to(*args)
+
+
+def test_netcdf_attributes_without_their_private_dictionary(tmp_path):
+    with scipy.io.netcdf_file(tmp_path / "x.nc", "w") as file:
+        file.createDimension("x", 1)
+        variable = file.createVariable("v", "f", ("x",))
+        variable.units, variable._FillValue = "K", -1.0
+        plain = SimpleNamespace(**{k: x for k, x in vars(variable).items() if k != "_attributes"})
+        for source in (variable, plain):
+            assert _compat.netcdf_attributes(source) == {"units": "K", "_FillValue": -1.0}
 
 
 def test_trees():

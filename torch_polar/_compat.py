@@ -1,4 +1,4 @@
-"""Every private name of torch or tensorly that the package uses, each with a fallback.
+"""Every private name of another package that this one uses, each with a fallback.
 
 A fallback may be slower, but it gives the same answer or an error. The attributes of a module, such
 as ``_parameters``, are used where they are needed: torch pickles them, so it cannot rename them.
@@ -203,6 +203,72 @@ def is_mutating(op: Any) -> bool:
 def gradient_hooks(tensor: Tensor) -> dict[int, Any]:
     """The hooks that run once its gradient is accumulated. Deleting one removes it."""
     return getattr(tensor, "_post_accumulate_grad_hooks", None) or {}
+
+
+def argument_names(op: Any) -> list[str]:
+    """Those of an operator, in their order."""
+    if not hasattr(op, "_schema"):
+        raise _unsupported("record attention for calibration")
+    return [argument.name for argument in op._schema.arguments]
+
+
+def is_fsdp1(parameter: Tensor) -> bool:
+    """Whether FSDP1 has flattened it. Without the mark, it is refused for its shape instead."""
+    return getattr(parameter, "_fsdp_flattened", False)
+
+
+def flattened_into(parameter: Tensor) -> list[tuple[nn.Module, str]]:
+    """The layer and the name of each weight that a flat parameter of FSDP1 holds."""
+    return [(layer, name) for name, layer, *_ in getattr(parameter, "_param_infos", ())]
+
+
+# The attribute by which nn.Parameter marks a tensor whose class it has to keep.
+PARAMETER_MARK = "_is_param"
+# Where accelerate keeps a module's hook and its own forward. If they move, no hook is found.
+ACCELERATE_HOOK, ACCELERATE_FORWARD = "_hf_hook", "_old_forward"
+# Keeps tifffile from opening the other files of a set. It raises if it loses this keyword.
+ONE_TIFF_FILE = {"_multifile": False}
+
+
+def is_filled_by_transformers(layer: nn.Module) -> bool:
+    return getattr(layer, "_is_hf_initialized", False)
+
+
+def has_peft_adapters(model: nn.Module) -> bool:
+    """Whether transformers has added adapters to the model."""
+    return getattr(model, "_hf_peft_config_loaded", hasattr(model, "peft_config"))
+
+
+def declare_ties(model: Any, ties: dict[str, str]) -> None:
+    """Tell transformers which of its model's weights are tied to which."""
+    model.all_tied_weights_keys, model._tied_weights_keys = ties, dict(ties)
+
+
+def use_default_kernels(config: Any) -> None:
+    """A config may name a repository of kernels, which transformers would fetch and import."""
+    config._attn_implementation = config._experts_implementation = None
+
+
+def netcdf_attributes(variable: Any) -> dict[str, Any]:
+    """Those of a variable in SciPy's reader, which also sets each on the variable itself."""
+    if hasattr(variable, "_attributes"):
+        return dict(variable._attributes)
+    own = ("data", "dimensions", "maskandscale", "_typecode", "_size", "_shape")
+    return {name: value for name, value in vars(variable).items() if name not in own}
+
+
+def netcdf_reader() -> Any:
+    """SciPy's reader of NetCDF 3, with the file's attributes in ``global_attributes``."""
+    from scipy.io import netcdf_file
+
+    class Reader(netcdf_file):
+        # SciPy makes the file's attributes its own, so one named "mode" or "fp" would derail it.
+        def _read_gatt_array(self) -> None:
+            self.__dict__["global_attributes"] = self._read_att_array()
+
+    if not all(hasattr(netcdf_file, name) for name in ("_read_gatt_array", "_read_att_array")):
+        raise RuntimeError("cannot read NetCDF 3 with this SciPy; upgrade torch_polar")
+    return Reader
 
 
 _chosen_backend = _find("tensorly.backend:BackendManager._THREAD_LOCAL_DATA")

@@ -96,6 +96,13 @@ def test_rebuilding_a_parameter_through_its_type_keeps_its_values_and_layout(bui
         type(p)(values.flatten())
 
 
+def test_the_class_of_a_parameter_pickles():
+    for p in (StiefelParameter(torch.randn(4, 2)), orthogonal(nn.Conv2d(4, 6, 3), blocks=2).weight):
+        assert pickle.loads(pickle.dumps(type(p))) is type(p)
+        assert copy.deepcopy(type(p)) is type(p)
+        assert type(p).__name__ == "StiefelParameter"
+
+
 def test_wrapping_keeps_the_constraint_and_detaching_drops_it():
     p = orthogonal(nn.Conv2d(4, 6, 3)).weight
     assert type(nn.Parameter(p)) is type(p)

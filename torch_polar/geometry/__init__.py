@@ -11,7 +11,7 @@ from ._geoopt import geoopt
 from ._monitor import is_tracing, stop_checking_in_backward
 from ._orthogonal import orthogonal, remove_orthogonal
 from ._parameter import StiefelParameter
-from ._shards import FSDP1_ADVICE, is_dtensor, is_fsdp1, laid_out_like
+from ._shards import FSDP1_ADVICE, is_dtensor, laid_out_like
 from ._stiefel import Stiefel, matrix_shape
 from ._watch import warn_of_drift
 
@@ -22,7 +22,6 @@ __all__ = [
     "drift",
     "geoopt",
     "is_dtensor",
-    "is_fsdp1",
     "is_tracing",
     "laid_out_like",
     "matrix_shape",

@@ -12,12 +12,13 @@ from typing import Any
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
+from .._compat import is_fsdp1
 from . import _callers, _registry
 from ._distance import Finding, drift, warn
 from ._monitor import check_in_backward
 from ._parameter import manifold_of, set_manifold
 from ._projection import project
-from ._shards import is_dtensor, is_fsdp1, whole
+from ._shards import is_dtensor, whole
 from ._stiefel import Stiefel
 
 _AFTER_LOAD = -1  # the key of a hook; torch counts its own from 0

@@ -4,7 +4,7 @@ from typing import Any, TypeVar
 
 from torch import nn
 
-from .._compat import CONVOLUTIONS
+from .._compat import CONVOLUTIONS, is_fsdp1
 from ._constraint import Constraint, constraint_of, restore
 from ._distance import warn
 from ._geoopt import geoopt
@@ -12,7 +12,7 @@ from ._monitor import check_in_backward, stop_checking_in_backward
 from ._parameter import StiefelParameter, check_values, manifold_of, set_manifold
 from ._projection import EMBEDDINGS, has_full_rank, project
 from ._registry import constraints_on
-from ._shards import FSDP1_ADVICE, is_dtensor, is_fsdp1, whole
+from ._shards import FSDP1_ADVICE, is_dtensor, whole
 from ._stiefel import Stiefel, matrix_shape
 
 _Module = TypeVar("_Module", bound=nn.Module)

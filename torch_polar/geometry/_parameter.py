@@ -1,6 +1,7 @@
 """A parameter that carries the Stiefel manifold."""
 
 import copy
+import copyreg
 import functools
 from typing import Any
 
@@ -134,9 +135,13 @@ class _WithLayout:
 
 @functools.cache
 def _class_of_instances(public: Any, ndim: int, blocks: int) -> Any:
+    """Pickles name this function, so it must stay where it is."""
+    # pickle cannot find the class by its name. A metaclass of its own lets it be told how to.
+    metaclass = type("ParameterClass", (type(public),), {})
+    copyreg.pickle(metaclass, lambda _: (_class_of_instances, (public, ndim, blocks)))
     members = {"public_class": public, "matrix_layout": (ndim, blocks)}
     members |= {"__module__": public.__module__, "__doc__": public.__doc__}
-    return type(public)(public.__name__, (_WithLayout, public), members)
+    return metaclass(public.__name__, (_WithLayout, public), members)
 
 
 def _public_class(weight: Tensor) -> type[StiefelParameter]:

@@ -21,10 +21,6 @@ def is_dtensor(tensor: object) -> bool:
     return module is not None and isinstance(tensor, module.DTensor)
 
 
-def is_fsdp1(parameter: Tensor) -> bool:
-    return getattr(parameter, "_fsdp_flattened", False)
-
-
 def whole(parameter: Any) -> Tensor:
     """All the values of a parameter. For a DTensor, every process of its mesh must call this."""
     if not is_dtensor(parameter):

@@ -14,12 +14,13 @@ from torch.optim.optimizer import (
     register_optimizer_step_pre_hook,
 )
 
+from .._compat import flattened_into, is_filled_by_transformers, is_fsdp1
 from ._constraint import Constraint, constraint_of, constraints_of, restore, restore_swapped
 from ._distance import warn
 from ._monitor import REMEDY, Monitor, check_in_backward, is_tracing, stop_checking_in_backward
 from ._parameter import manifold_of
 from ._registry import constraints_on
-from ._shards import FSDP1_ADVICE, is_dtensor, is_fsdp1
+from ._shards import FSDP1_ADVICE, is_dtensor
 
 
 def install() -> None:
@@ -66,7 +67,7 @@ def _is_resized(layer: nn.Module, constraint: Constraint) -> bool:
     if sum(map(operator.ne, new.shape, old.shape)) != 1:
         return False
     if new.is_meta:  # no values to compare, but transformers flags a head that it has filled
-        return getattr(layer, "_is_hf_initialized", False)
+        return is_filled_by_transformers(layer)
     shared = tuple(map(slice, map(min, new.shape, old.shape)))
     return torch.equal(new[shared], old[shared])
 
@@ -131,6 +132,5 @@ def _after_step(optimizer: Optimizer, args: Any, kwargs: Any) -> None:
 
 
 def _refuse_if_constrained(flattened: Any) -> None:
-    originals = getattr(flattened, "_param_infos", ())  # of FSDP1's flat parameter
-    if manifold_of(flattened) or any(constraint_of(layer, name) for name, layer, *_ in originals):
+    if manifold_of(flattened) or any(constraint_of(*x) for x in flattened_into(flattened)):
         raise ValueError(f"a weight with an orthogonality constraint {FSDP1_ADVICE}")

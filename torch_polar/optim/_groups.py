@@ -6,7 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..geometry import FSDP1_ADVICE, Stiefel, geoopt, is_dtensor, is_fsdp1
+from .._compat import is_fsdp1
+from ..geometry import FSDP1_ADVICE, Stiefel, geoopt, is_dtensor
 from ._directions import MOMENTS
 
 Group = dict[str, Any]

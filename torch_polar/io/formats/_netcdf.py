@@ -15,6 +15,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ..._compat import netcdf_attributes, netcdf_reader
 from ..arrays import (
     Branch,
     Entry,
@@ -49,7 +50,7 @@ def scan(path: Path) -> Listing:
 
     def classify(name: str) -> Entry:
         found = file.variables[name]
-        attributes = dict(found._attributes)
+        attributes = netcdf_attributes(found)
         auxiliary.update(_cf.helpers(name, attributes, found.dimensions == (name,)))
         dtype = found.data.dtype
         if dtype.name in _cf.DEFAULT_FILLS:
@@ -108,17 +109,10 @@ class _Header(io.FileIO):
 @contextmanager
 def _open(path: Path) -> Iterator[Any]:
     """A NetCDF 3 file, whose variables are views of the mapped file."""
-    from scipy.io import netcdf_file
-
-    class Reader(netcdf_file):
-        # SciPy makes the file's attributes its own, so one named "mode" or "fp" would derail it.
-        def _read_gatt_array(self) -> None:
-            self.__dict__["global_attributes"] = self._read_att_array()
-
     # Views may outlive the block. The mapping then goes when they do, which SciPy warns of.
     with warnings.catch_warnings(), _Header(path) as raw:
         warnings.filterwarnings("ignore", "Cannot close a netcdf_file")
-        with Reader(raw, mmap=True) as file:
+        with netcdf_reader()(raw, mmap=True) as file:
             yield file
 
 
@@ -131,7 +125,8 @@ def _dataset(path: Path) -> Iterator[Dataset]:
         own = [getattr(file.variables.get(name), "dimensions", ())[:1] == (name,) for name in names]
         scales = [name if is_scale else None for name, is_scale in zip(names, own, strict=True)]
         layout = {"unlimited": [name for name in names if file.dimensions[name] is None]}
-        return Variable(data.shape, data.dtype, found._attributes, names, scales, data.copy, layout)
+        attributes = netcdf_attributes(found)
+        return Variable(data.shape, data.dtype, attributes, names, scales, data.copy, layout)
 
     with _open(path) as file:
         yield Dataset(find, lambda _: file.global_attributes)

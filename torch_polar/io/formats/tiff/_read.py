@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ...._compat import ONE_TIFF_FILE
 from ...._coordinates import Axis, Coordinates
 from ...arrays import (
     MAX_ENTRIES,
@@ -28,7 +29,7 @@ from . import _geo, _imagej, _ome, _samples, _tags
 from ._pages import no_damage, pixels
 
 _NAMES = {"T": "time", "Z": "z", "Y": "y", "X": "x", "C": "channel", "S": "channel", "I": "page"}
-_ALONE = {"_multifile": False, "is_mmstack": False, "is_ndtiff": False}
+_ALONE = {**ONE_TIFF_FILE, "is_mmstack": False, "is_ndtiff": False}
 _LONGEST_AXIS = 2**20
 
 
