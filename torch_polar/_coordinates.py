@@ -18,7 +18,7 @@ _EPOCH = "seconds since 1970-01-01"
 
 @dataclass(frozen=True)
 class Axis:
-    """One mode of a tensor.
+    """The name, the coordinates or labels, and the units of one mode of a tensor.
 
     Attributes:
         name: Such as ``"latitude"``. Empty if it has none.
@@ -50,7 +50,9 @@ class Axis:
 
 @dataclass(frozen=True)
 class Coordinates:
-    """The description of a tensor that a file or an xarray ``DataArray`` gave.
+    """The names, coordinates and units of a tensor's modes, from a file or a ``DataArray``.
+
+    Index it with the name of a mode to get that mode's `Axis`.
 
     Attributes:
         axes: One for each mode, with a ``name``, ``values``, ``units`` and ``attributes``.
@@ -60,10 +62,12 @@ class Coordinates:
             reconstruct`` can write a file like it. It does not count when two are compared.
 
     Example:
-        >>> cube = Coordinates((Axis("site", ("Oslo", "Rome")), Axis("year", (2023, 2024))))
+        >>> import torch_polar as tp
+        >>> axes = tp.io.Axis("site", ("Oslo", "Rome")), tp.io.Axis("year", (2023, 2024))
+        >>> cube = tp.io.Coordinates(axes)
         >>> cube.names, cube["site"].values
         (('site', 'year'), ('Oslo', 'Rome'))
-        >>> Coordinates.from_json(cube.to_json(), (2, 2)) == cube
+        >>> tp.io.Coordinates.from_json(cube.to_json(), (2, 2)) == cube
         True
     """
 

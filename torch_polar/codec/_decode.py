@@ -57,9 +57,9 @@ class PackedTensor:
             checksum is checked when it is decoded.
 
     Example:
-        >>> import numpy as np
-        >>> from torch_polar.codec import encode
-        >>> packed = PackedTensor(encode(np.arange(600).reshape(20, 30), max_error=0, tile=10))
+        >>> import numpy as np, torch_polar as tp
+        >>> data = tp.io.encode(np.arange(600).reshape(20, 30), max_error=0, tile=10)
+        >>> packed = tp.io.PackedTensor(data)
         >>> packed.shape, packed[2, :4].tolist()
         ((20, 30), [60, 61, 62, 63])
     """
@@ -181,10 +181,9 @@ def decode(data: Data, region: Any = ..., *, memory: int | None = None) -> "torc
         ValueError: If the data are truncated or altered, or need more than ``memory``.
 
     Example:
-        >>> import torch
-        >>> from torch_polar.codec import encode
-        >>> data = encode(torch.arange(12).reshape(3, 4), max_abs_error=0)
-        >>> decode(data, (1, slice(2, None)))
+        >>> import torch, torch_polar as tp
+        >>> data = tp.io.encode(torch.arange(12).reshape(3, 4), max_abs_error=0)
+        >>> tp.io.decode(data, (1, slice(2, None)))
         tensor([6, 7])
     """
     import torch  # only here, so that Zarr reads without it

@@ -49,15 +49,17 @@ def encode(
             a region quicker to decode, but cost bytes. By default, up to five million entries.
         metadata: Anything that JSON can hold, to keep with the data.
 
+    Returns:
+        The packed bytes, for `decode` or `PackedTensor`. See docs/codec.md.
+
     Raises:
         ValueError: If the limits make no sense, or ``ratio`` leaves no room for header and gaps.
 
     Example:
-        >>> import torch
-        >>> from torch_polar.codec import decode
+        >>> import torch, torch_polar as tp
         >>> x = torch.linspace(0, 30, 64 * 48 * 32).sin().reshape(64, 48, 32)
-        >>> data = encode(x, max_error=1e-3)
-        >>> bool((decode(data) - x).norm() <= 1e-3 * x.norm()), len(data) < x.nbytes / 100
+        >>> data = tp.io.encode(x, max_error=1e-3)
+        >>> bool((tp.io.decode(data) - x).norm() <= 1e-3 * x.norm()), len(data) < x.nbytes / 100
         (True, True)
     """
     buffer = io.BytesIO()
@@ -78,7 +80,9 @@ def encode_file(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> PackedTensor:
-    """`encode` into a file, with only one tile in memory. The file appears whole or not at all.
+    """Pack a tensor into a file, with only one tile of it in memory at a time.
+
+    The file is written atomically. The arguments that are not listed here are those of `encode`.
 
     Args:
         path: The file, by custom with the suffix ``.tpz``.
@@ -89,9 +93,9 @@ def encode_file(
         The packed tensor, which knows its size and its errors.
 
     Example:
-        >>> import numpy as np, tempfile
+        >>> import numpy as np, tempfile, torch_polar as tp
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     packed = encode_file(np.eye(100), f"{folder}/eye.tpz", max_abs_error=0.01)
+        ...     packed = tp.io.encode_file(np.eye(100), f"{folder}/eye.tpz", max_abs_error=0.01)
         >>> packed.shape, packed.abs_error <= 0.01
         ((100, 100), True)
     """

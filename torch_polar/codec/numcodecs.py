@@ -12,8 +12,9 @@ __all__ = ["Tucker"]
 
 
 class Tucker(Codec):
-    """A compressor that packs each chunk with `encode`, and takes its keywords.
+    """A lossy codec for Zarr format 2, which you pass as an array's compressor.
 
+    It takes ``max_error``, ``max_abs_error``, ``ratio`` and ``fill_value``, as `encode` does.
     The limits hold for each chunk. Readers find it by its id, ``"torch_polar"``.
 
     Example:

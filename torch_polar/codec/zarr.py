@@ -14,8 +14,9 @@ __all__ = ["Tucker"]
 
 @dataclass(frozen=True, kw_only=True)
 class Tucker(Settings, ArrayBytesCodec):
-    """A serializer that packs each chunk with `encode`, and takes its keywords.
+    """A lossy codec for Zarr format 3, which you pass as an array's ``serializer``.
 
+    It takes ``max_error``, ``max_abs_error``, ``ratio`` and ``fill_value``, as `encode` does.
     The limits hold for each chunk. Readers find it by its name, ``"torch_polar"``.
 
     Example:

@@ -22,12 +22,17 @@ _Constraint = Constraint  # the name in pickles of the first release
 def orthogonal(module: _Module, name: str = "weight", *, blocks: int = 1) -> _Module:
     """Constrain a weight of ``module`` to be orthonormal, in place.
 
-    The weight becomes its polar factor, and a :class:`StiefelParameter`. It stays the same object
-    under the same name, so tied weights stay tied and the keys of ``state_dict()`` do not change.
-    A convolution's kernel is one matrix of shape ``(weight.shape[0], -1)``; any other weight is a
-    batch ``(*batch, n, r)``. The constraint belongs to the layer, and passes to any parameter that
-    replaces this one. Weights that ``load_state_dict`` brings in are projected with a warning,
-    unless they are orthonormal.
+    The weight's values are replaced by the nearest orthonormal matrix, its polar factor. A tall
+    matrix gets orthonormal columns, and a wide one orthonormal rows. Train it with
+    `StiefelPolarOptimizer`, which is what keeps it so.
+
+    A convolution's kernel counts as one matrix with a row for each filter. Any other weight
+    counts as a batch of matrices, of shape ``(*batch, n, r)``.
+
+    The weight becomes a `StiefelParameter`, but stays the same object under the same name. So tied
+    weights stay tied, and the keys of ``state_dict()`` do not change. The constraint passes to any
+    parameter that later replaces this one. If ``load_state_dict`` brings values that are not
+    orthonormal, they are made so, with a warning. See docs/optimizer.md.
 
     Args:
         module: The layer.
@@ -36,11 +41,11 @@ def orthogonal(module: _Module, name: str = "weight", *, blocks: int = 1) -> _Mo
             gates of an LSTM, or the number of attention heads or of a convolution's groups.
 
     Returns:
-        ``module``.
+        The same module.
 
     Example:
-        >>> import torch
-        >>> weight = orthogonal(nn.Conv2d(3, 8, 3)).weight.flatten(1)
+        >>> import torch, torch_polar as tp
+        >>> weight = tp.orthogonal(torch.nn.Conv2d(3, 8, 3)).weight.flatten(1)
         >>> torch.allclose(weight @ weight.T, torch.eye(8), atol=1e-5)
         True
     """
@@ -81,10 +86,11 @@ def remove_orthogonal(module: _Module, name: str = "weight") -> _Module:
         name: The parameter's name, as for :func:`orthogonal`.
 
     Returns:
-        ``module``.
+        The same module.
 
     Example:
-        >>> type(remove_orthogonal(orthogonal(nn.Linear(3, 8))).weight).__name__
+        >>> import torch, torch_polar as tp
+        >>> type(tp.remove_orthogonal(tp.orthogonal(torch.nn.Linear(3, 8))).weight).__name__
         'Parameter'
     """
     restore()

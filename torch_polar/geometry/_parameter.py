@@ -46,12 +46,15 @@ def nearest_point(data: Tensor, manifold: Stiefel, name: str) -> Tensor:
 class StiefelParameter(geoopt.ManifoldParameter):
     """A parameter that starts as the polar factor of ``data`` and is kept orthonormal.
 
+    Use it for a matrix of your own, and `orthogonal` for the weight of an existing layer. Either
+    stays orthonormal only under `StiefelPolarOptimizer`, or one of geoopt's optimizers.
+
     A module that it is assigned to remembers the constraint, so that it passes to whatever
     parameter later takes this one's place. :func:`remove_orthogonal` ends that.
 
     Each instance belongs to a subclass that knows its ``ndim`` and ``blocks``. So
     ``type(p)(values)``, by which libraries rebuild a parameter, gives one with the constraint of
-    ``p`` and with ``values`` as they are.
+    ``p`` and with ``values`` as they are. Test for the class with ``isinstance``.
 
     Args:
         data: Shape ``(*batch, n, r)``, real or complex, tall or wide. It is not changed.
@@ -60,7 +63,8 @@ class StiefelParameter(geoopt.ManifoldParameter):
         blocks: The number of equal blocks of rows, as for :class:`Stiefel`.
 
     Example:
-        >>> u = StiefelParameter(torch.randn(8, 3))
+        >>> import torch, torch_polar as tp
+        >>> u = tp.StiefelParameter(torch.randn(8, 3))
         >>> torch.allclose(u.mH @ u, torch.eye(3), atol=1e-5)
         True
     """

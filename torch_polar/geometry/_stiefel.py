@@ -61,7 +61,8 @@ class Stiefel(geoopt.Manifold):
         blocks: The rows form this many equal blocks, and each block is orthonormal on its own.
 
     Example:
-        >>> manifold = Stiefel()
+        >>> import torch, torch_polar as tp
+        >>> manifold = tp.Stiefel()
         >>> x = manifold.random(6, 2, dtype=torch.complex64)
         >>> u = manifold.proju(x, torch.randn_like(x))
         >>> manifold.check_point_on_manifold(manifold.retr(x, u))

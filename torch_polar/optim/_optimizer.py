@@ -26,33 +26,39 @@ from ._update import Ledger, is_empty_step, update
 
 
 class StiefelPolarOptimizer(torch.optim.Optimizer):
-    """AdamW for models with orthogonality constraints, and the polar iteration of Li and Zhang.
+    """A replacement for AdamW that keeps constrained weights orthonormal.
 
-    A Stiefel parameter takes the step ``U ← polar_factor(U − lr·D)``. Any other takes torch's
-    AdamW step. Every option can also be set for one parameter group.
+    A weight U from `orthogonal` or `StiefelParameter` moves along a direction D, and then to the
+    nearest orthonormal matrix: ``U ← polar_factor(U − lr·D)``. Any other parameter takes torch's
+    AdamW step. Every option can also be set for one parameter group. docs/optimizer.md says which
+    direction to choose, and gives their formulas.
 
     Args:
         params: A module, or parameters, named parameters or groups as for any torch optimizer.
         lr: The learning rate. With ``direction="gradient"`` it is 1/γ, and may be ``math.inf``.
         betas: Decay rates of the running averages of the gradient and of its square.
         eps: Added to Adam's denominator.
-        weight_decay: Decoupled decay of the parameters that are not Stiefel parameters.
-        amsgrad: Must be False. So must ``differentiable``.
-        direction: What D is. ``"adam"``: Adam on the Riemannian gradient. ``"matrix_adam"``: the
-            Euclidean gradient's running average, over one second moment for each matrix.
-            ``"muon"``: the polar factor of the Riemannian gradient's average, scaled so that
-            AdamW's ``lr`` suits it. These three move no entry by more than 7 ``lr``.
-            ``"momentum"``: the Riemannian gradient's running average. ``"gradient"``: the
-            Euclidean gradient itself. As in SGD, these two steps grow with the gradient.
-        cyclic: Update the Stiefel parameters in turn, calling ``step``'s closure before each.
+        weight_decay: As in AdamW, but 0 by default, and only for the unconstrained parameters.
+        amsgrad: Not supported, so it must be False.
+        direction: How D is made from the gradient. The first three move no entry by more than
+            7 ``lr``. The steps of the last two grow with the gradient, as in SGD.
+
+            - ``"adam"``: Adam, entry by entry, on the Riemannian gradient.
+            - ``"muon"``: the orthogonalised momentum, scaled so that AdamW's ``lr`` suits it.
+            - ``"matrix_adam"``: Adam with one scale for each matrix. Try an ``lr`` near 1.
+            - ``"momentum"``: the running average of the Riemannian gradient.
+            - ``"gradient"``: the gradient itself, as in the iteration of Li and Zhang.
+        cyclic: Update the constrained weights in turn, calling ``step``'s closure before each.
         maximize: Raise the objective instead of lowering it.
-        foreach: With ``fused``, chooses AdamW's implementation for the other parameters.
+        foreach: Passed to AdamW, for the unconstrained parameters.
+        fused: Likewise.
         capturable: Make the step safe to capture in a CUDA graph, or raise if it cannot be.
+        differentiable: Not supported, so it must be False.
 
     Example:
-        >>> from torch_polar.geometry import orthogonal
-        >>> layer = orthogonal(nn.Linear(3, 8))
-        >>> optimizer = StiefelPolarOptimizer(layer.parameters(), lr=0.1)
+        >>> import torch, torch_polar as tp
+        >>> layer = tp.orthogonal(torch.nn.Linear(3, 8))
+        >>> optimizer = tp.StiefelPolarOptimizer(layer.parameters(), lr=0.1)
         >>> layer(torch.randn(5, 3)).sum().backward()
         >>> optimizer.step()
         >>> torch.allclose(layer.weight.T @ layer.weight, torch.eye(3), atol=1e-5)
@@ -122,7 +128,8 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
             **options: The other arguments of the class.
 
         Example:
-            >>> optimizer = StiefelPolarOptimizer.from_shapes([(6, 2), (5, 3)], seed=0, lr=0.1)
+            >>> import torch_polar as tp
+            >>> optimizer = tp.StiefelPolarOptimizer.from_shapes([(6, 2), (5, 3)], seed=0, lr=0.1)
             >>> [tuple(factor.shape) for factor in optimizer.factors]
             [(6, 2), (5, 3)]
         """
@@ -239,7 +246,7 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
     @property
     @disable_compiler
     def factors(self) -> list[Tensor]:
-        """The Stiefel parameters."""
+        """The constrained parameters, in the order of the groups."""
         restore_swapped(self.parameters())
         return list(filter(is_stiefel, self.parameters()))
 

@@ -37,10 +37,10 @@ def save_fit(
         overwrite: Whether to replace an existing file, or raise `FileExistsError`.
 
     Example:
-        >>> import pathlib, tempfile, torch_polar as tp
+        >>> import numpy as np, pathlib, tempfile, torch, torch_polar as tp
         >>> fit = tp.tucker(torch.ones(4, 5, 6), 1)
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     save_fit(fit, pathlib.Path(folder, "fit.npz"))
+        ...     tp.io.save_fit(fit, pathlib.Path(folder, "fit.npz"))
         ...     sorted(np.load(pathlib.Path(folder, "fit.npz")))[:3]
         ['conjugate', 'core', 'error']
     """
@@ -79,10 +79,10 @@ def load_fit(path: str | os.PathLike[str]) -> TuckerFit | CPFit:
         ValueError: If the file is not a fit, is damaged, or is of a later version.
 
     Example:
-        >>> import pathlib, tempfile, torch_polar as tp
+        >>> import pathlib, tempfile, torch, torch_polar as tp
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     save_fit(tp.tucker(torch.ones(4, 5, 6), 1), pathlib.Path(folder, "fit.mat"))
-        ...     load_fit(pathlib.Path(folder, "fit.mat")).rank
+        ...     tp.io.save_fit(tp.tucker(torch.ones(4, 5, 6), 1), pathlib.Path(folder, "fit.mat"))
+        ...     tp.io.load_fit(pathlib.Path(folder, "fit.mat")).rank
         (1, 1, 1)
     """
     entries = contents(path)

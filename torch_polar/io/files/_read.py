@@ -19,7 +19,10 @@ _MOST_LISTED = 12
 def read_tensor(
     path: str | os.PathLike[str], key: str | None = None, **options: Unpack[ReadOptions]
 ) -> torch.Tensor:
-    """Read an array from a file of any format in docs/file-formats.md.
+    """Read an array from a file into memory.
+
+    It reads NumPy, torch, MATLAB, HDF5, NetCDF, Zarr, TIFF, NIfTI and CSV files, and the others
+    that docs/file-formats.md lists.
 
     Args:
         path: The file, whose extension gives the format. Or a Zarr store, or a folder or glob
@@ -41,11 +44,11 @@ def read_tensor(
         OSError: If the file cannot be opened.
 
     Example:
-        >>> import numpy as np, pathlib, tempfile
+        >>> import numpy as np, pathlib, tempfile, torch, torch_polar as tp
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "scan.npz")
         ...     np.savez(path, cube=np.ones((4, 5, 6)), unit="mV", rate=250)
-        ...     read_tensor(path).shape
+        ...     tp.io.read_tensor(path).shape
         torch.Size([4, 5, 6])
     """
     return open_tensor(path, key, **options).read()
@@ -56,15 +59,18 @@ def open_tensor(
 ) -> StoredTensor:
     """Find an array as `read_tensor` does, but leave its values in the file.
 
+    Use it for an array that is too large for memory, or to see its coordinates and units. The
+    arguments are those of `read_tensor`.
+
     Returns:
         An object with a shape, a dtype, coordinates and slicing, which `tucker` streams.
 
     Example:
-        >>> import numpy as np, pathlib, tempfile
+        >>> import numpy as np, pathlib, tempfile, torch_polar as tp
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "scan.npy")
         ...     np.save(path, np.ones((4, 5, 6)))
-        ...     open_tensor(path)[:2, 0].shape
+        ...     tp.io.open_tensor(path)[:2, 0].shape
         (2, 6)
     """
     entries = contents(path, key, **options)
@@ -85,12 +91,17 @@ def list_tensors(
 ) -> dict[str, StoredTensor]:
     """List the numeric arrays in a file by key. A file that is one bare array has the key ``""``.
 
+    The arguments are those of `read_tensor`.
+
+    Returns:
+        Each array as `open_tensor` would give it.
+
     Example:
-        >>> import pathlib, tempfile
+        >>> import pathlib, tempfile, torch, torch_polar as tp
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "net.pt")
         ...     torch.save({"model": {"weight": torch.ones(3, 2)}, "epoch": 7}, path)
-        ...     {key: tensor.shape for key, tensor in list_tensors(path).items()}
+        ...     {key: tensor.shape for key, tensor in tp.io.list_tensors(path).items()}
         {'model.weight': (3, 2)}
     """
     return _arrays(contents(path, **options))

@@ -18,7 +18,7 @@ _HEADERLESS = (".raw", ".dat", ".bin", ".img", ".bsq", ".bil", ".bip")
 
 
 class ReadOptions(TypedDict, total=False):
-    """What a file cannot say for itself. `open_tensor` explains each."""
+    """What a file cannot say for itself. `read_tensor` explains each."""
 
     shape: Sequence[int] | None
     stored_dtype: Any
