@@ -230,3 +230,14 @@ def test_bad_models_are_named():
     model[3].weight.data[0] = torch.inf
     with pytest.raises(ValueError, match="'3' holds NaN or infinity"):
         tp.compress(model, ratio=2)
+
+
+@pytest.mark.parametrize("goal", [{"ratio": 6}, {"speedup": 6}])
+def test_a_kernel_that_blurs_keeps_its_channels_and_loses_its_taps(goal):
+    conv, x = nn.Conv2d(96, 96, 3, padding=1), torch.randn(32, 96, 8, 8)
+    blur = torch.tensor([1.0, 2, 1])
+    conv.weight.data = torch.randn(96, 96, 1, 1) * blur.outer(blur) / 50
+    small, report = tp.compress(nn.Sequential(conv), forms="auto", calibration=x, **goal)
+    assert small[0].rank == (96, 96, 1, 1)
+    assert report.output_error < 1e-4
+    assert report.multiply_adds_after == 8 * 8 * (96 * 9 + 96 * 96)

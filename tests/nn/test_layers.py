@@ -58,7 +58,7 @@ def assert_orthonormal(layer, atol=1e-5):
 
 
 @st.composite
-def convolutions(draw):
+def convolutions(draw, outputs=(1, 4)):
     order, groups = draw(st.integers(1, 3)), draw(st.integers(1, 3))
 
     def axes(low, high):
@@ -67,7 +67,7 @@ def convolutions(draw):
     padding = draw(st.sampled_from(["same", "valid", axes(0, 2)]))
     conv = getattr(nn, f"Conv{order}d")(
         groups * draw(st.integers(1, 4)),
-        groups * draw(st.integers(1, 4)),
+        groups * draw(st.integers(*outputs)),
         axes(1, 3),
         stride=1 if padding == "same" else axes(1, 2),
         padding=padding,
@@ -102,6 +102,32 @@ class TestConvolutions:
         with torch.no_grad():
             for same in (layer, layer.to_dense(), tp.nn.to_plain(layer)):
                 assert_close(same(x), conv(x))
+
+    @given(convolutions(outputs=(400, 401)), st.data())
+    def test_a_wide_core_with_kernel_factors_runs_as_a_separable_convolution(self, case, data):
+        conv, x = case
+        sizes = (conv.weight.shape[1], *conv.kernel_size)
+        inputs, *kernel = (data.draw(st.integers(1, size)) for size in sizes)
+        names = ("stride", "padding", "dilation", "groups", "padding_mode")
+        layer = TUCKER[len(kernel)](
+            conv.in_channels,
+            conv.out_channels,
+            conv.kernel_size,
+            (400 * conv.groups, inputs * conv.groups, *kernel),
+            bias=conv.bias is not None,
+            dtype=x.dtype,
+            **{name: getattr(conv, name) for name in names},
+        )
+        wanted = torch.func.functional_call(conv, {"weight": layer.weight, "bias": layer.bias}, x)
+        plain = tp.nn.to_plain(layer)
+        for same in (layer, torch.no_grad()(layer), plain):
+            assert_close(same(x), wanted)
+        gradients = (
+            torch.autograd.grad(y.norm(), [*layer.parameters()]) for y in (layer(x), wanted)
+        )
+        assert_close(*gradients)
+        if 2 * math.prod(kernel) <= math.prod(conv.kernel_size) and max(conv.stride) == 1:
+            assert any(part.weight.shape[1:] == (1, *conv.kernel_size) for part in plain)
 
     @pytest.mark.parametrize("batch", [0, 3])
     @pytest.mark.parametrize("memory_format", [torch.contiguous_format, torch.channels_last])

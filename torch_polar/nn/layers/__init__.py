@@ -7,6 +7,8 @@ from ._conv import (
     TuckerConv1d,
     TuckerConv2d,
     TuckerConv3d,
+    filter_cost,
+    is_separable,
     pad,
 )
 from ._embedding import TuckerEmbedding
@@ -60,7 +62,9 @@ __all__ = [
     "copy_with",
     "count",
     "factorized_type",
+    "filter_cost",
     "identity_of",
+    "is_separable",
     "memory_of",
     "multiply_modes",
     "obstacles",

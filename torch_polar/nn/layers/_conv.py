@@ -1,18 +1,37 @@
 """Convolutions with a factorised kernel: mix channels down, convolve, mix channels up."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ...linalg import kernel_mode_dot
 from ._layer import FactorizedLayer
-from ._layout import OrthogonalRankLayout, Rank, multiply_modes
+from ._layout import Factors, OrthogonalRankLayout, Rank, multiply_modes
 from ._variants import add_margins
 
 _CONVOLVE = (nn.functional.conv1d, nn.functional.conv2d, nn.functional.conv3d)
 _WINDOW = ("kernel_size", "stride", "padding", "dilation", "padding_mode")
 _FEWEST_POSITIONS = 32  # of a sample, for which a matmul is quicker than a convolution
+
+
+def filter_cost(taps: int, stride: int) -> int:
+    """The time of a depthwise convolution for one result, in a dense one's multiply-adds.
+
+    Most of it goes to moving the inputs, of which there are ``stride`` for each result.
+    """
+    return 100 * stride + 6 * taps
+
+
+def is_separable(outputs: Any, filters: Any, taps: int, stride: int) -> Any:
+    """Whether a core with so many output channels is quicker as two convolutions than as one.
+
+    The kernel's factors make ``filters`` patterns of ``taps`` entries. Each channel can be
+    convolved with each pattern, which leaves the core a pointwise convolution.
+    """
+    return filters * (outputs + filter_cost(taps, stride)) < outputs * taps
 
 
 def pad(conv: Any, x: Tensor) -> Tensor:
@@ -55,39 +74,60 @@ class _Conv(FactorizedLayer):
         self._reversed_padding_repeated_twice = dense._reversed_padding_repeated_twice
 
     def forward(self, input: Tensor) -> Tensor:
-        down, (kernel, groups), up = self._stages()
+        down, (kernel, groups), ups = self._stages()
         if self._is_pointwise and groups == 1 and self._suits_matmul(input):
             x = input[tuple(slice(None, None, step) for step in (1, 1, *self.stride))].contiguous()
-            *inner, last = (m for m in (down, kernel.flatten(1), up) if m is not None)
-            for matrix in inner:
-                x = self._mix(x, matrix, None)
-            return self._mix(x, last, self.bias)
-        # Mixing channels commutes with every padding mode, so only the narrow signal is padded.
-        x = input if down is None else self._mix(input, down, None)
-        zeros = self.padding_mode == "zeros"
-        x, padding = (add_margins(self, x), self.padding) if zeros else (pad(self, x), 0)
-        bias = self.bias if up is None else None
-        convolve = _CONVOLVE[len(self.kernel_size) - 1]
-        x = convolve(x, kernel, bias, self.stride, padding, self.dilation, groups)
-        return x if up is None else self._mix(x, up, self.bias)
+            ups = [matrix for matrix in (down, kernel.flatten(1), *ups) if matrix is not None]
+        else:
+            # Mixing channels commutes with every padding mode, so only the narrow signal is padded.
+            x = input if down is None else self._mix(input, down, None)
+            x = self._convolve(x, kernel, None if ups else self.bias, groups)
+        for left, matrix in enumerate(ups, 1 - len(ups)):
+            x = self._mix(x, matrix, None if left else self.bias)
+        return x
 
-    def _stages(self) -> tuple[Tensor | None, tuple[Tensor, int], Tensor | None]:
-        """The matrix that narrows the channels, the kernel with its groups, and the widening."""
+    def _stages(self) -> tuple[Tensor | None, tuple[Tensor, int], list[Tensor]]:
+        """The matrix that narrows the channels, the kernel with its groups, and those after it."""
         factors = self._stacked_factors()
         up, down = factors.pop(0, None), factors.pop(1, None)
+        ups = [] if up is None else [up.flatten(0, 1)]
         if self._layout_type is OrthogonalRankLayout:
             middle = self.core[:, None], self.rank[0]
+        elif not factors:
+            middle = self.core, self.groups
+        elif self._is_separable:
+            middle, ups = (self._filters(factors), self.rank[1]), [self.core.flatten(1), *ups]
         else:
             stack = multiply_modes(self.core.unflatten(0, (self.groups, -1)), factors)
             middle = stack.flatten(0, 1), self.groups
-        return (
-            None if down is None else down.mT.flatten(0, 1),
-            middle,
-            None if up is None else up.flatten(0, 1),
-        )
+        return None if down is None else down.mT.flatten(0, 1), middle, ups
+
+    def _filters(self, factors: Factors) -> Tensor:
+        """The outer products of the kernel factors' columns, as a depthwise kernel."""
+        count, filters = len(self.kernel_size), self.core.new_ones(())
+        for axis, size in enumerate(self.kernel_size):
+            factor = factors.get(axis + 2)
+            if factor is None:
+                factor = torch.eye(size, dtype=self.core.dtype, device=self.core.device)[None]
+            shape = [1] * 2 * count
+            shape[axis], shape[count + axis] = factor.shape[2], size
+            filters = filters * factor.mT.reshape(-1, 1, *shape)
+        for_each_channel = filters.expand(self.groups, self._layout.ranks[1], *filters.shape[2:])
+        return for_each_channel.reshape(-1, 1, *self.kernel_size)
+
+    def _convolve(self, x: Tensor, kernel: Tensor, bias: Tensor | None, groups: int) -> Tensor:
+        zeros = self.padding_mode == "zeros"
+        x, padding = (add_margins(self, x), self.padding) if zeros else (pad(self, x), 0)
+        if groups != self.groups and len(kernel) > groups:
+            # The quick depthwise kernels take one filter for each channel.
+            x, groups = x.repeat_interleave(len(kernel) // groups, 1 - kernel.dim()), len(kernel)
+        convolve = _CONVOLVE[len(self.kernel_size) - 1]
+        return convolve(x, kernel, bias, self.stride, padding, self.dilation, groups)
 
     def _mix(self, x: Tensor, matrix: Tensor, bias: Tensor | None) -> Tensor:
         if self._suits_matmul(x):
+            if (y := kernel_mode_dot(x, matrix, 1)) is not None:
+                return y if bias is None else y.add_(bias.view(-1, *[1] * (x.dim() - 2)))
             matrices, signal = matrix.expand(len(x), -1, -1), x.flatten(2)
             y = matrices @ signal if bias is None else bias[:, None].baddbmm(matrices, signal)
             return y.view(len(x), len(matrix), *x.shape[2:])
@@ -107,6 +147,11 @@ class _Conv(FactorizedLayer):
         )
 
     @property
+    def _is_separable(self) -> bool:
+        outputs, _, *ranks = self._layout.ranks
+        return is_separable(outputs, *map(math.prod, (ranks, self.kernel_size, self.stride)))
+
+    @property
     def _is_pointwise(self) -> bool:
         pads = any(self._reversed_padding_repeated_twice) or self._variant.margins
         return max(self.kernel_size) == 1 and not pads
@@ -119,13 +164,14 @@ class _Conv(FactorizedLayer):
             sizes = {"in_channels": weight.shape[1] * groups, "out_channels": len(weight)}
             return self._plain(self._dense_type, weight, bias, groups=groups, **sizes, **window)
 
-        down, (kernel, groups), up = self._stages()
+        down, (kernel, groups), ups = self._stages()
         window = {name: getattr(self, name) for name in _WINDOW}
-        chain = [conv(kernel, self.bias if up is None else None, groups, **window)]
+        chain = [conv(kernel, None if ups else self.bias, groups, **window)]
         if down is not None:
             chain.insert(0, conv(self._pointwise(down), None, self.groups, kernel_size=1))
-        if up is not None:
-            chain.append(conv(self._pointwise(up), self.bias, self.groups, kernel_size=1))
+        for left, matrix in enumerate(ups, 1 - len(ups)):
+            bias = None if left else self.bias
+            chain.append(conv(self._pointwise(matrix), bias, self.groups, kernel_size=1))
         return chain
 
 
@@ -133,7 +179,8 @@ class TuckerConv1d(_Conv):
     """``torch.nn.Conv1d`` with its kernel in Tucker form. See :class:`TuckerConv2d`.
 
     Example:
-        >>> TuckerConv1d(16, 32, 64, (8, 8, 12)).core.shape
+        >>> import torch, torch_polar as tp
+        >>> tp.nn.TuckerConv1d(16, 32, 64, (8, 8, 12)).core.shape
         torch.Size([8, 8, 12])
     """
 
@@ -151,7 +198,8 @@ class TuckerConv2d(_Conv):
             channel modes, or a float share of the dense parameters.
 
     Example:
-        >>> conv = TuckerConv2d(16, 32, 3, (8, 4), padding="same")
+        >>> import torch, torch_polar as tp
+        >>> conv = tp.nn.TuckerConv2d(16, 32, 3, (8, 4), padding="same")
         >>> conv(torch.randn(2, 16, 9, 9)).shape
         torch.Size([2, 32, 9, 9])
     """
@@ -163,7 +211,8 @@ class TuckerConv3d(_Conv):
     """``torch.nn.Conv3d`` with its kernel in Tucker form. See :class:`TuckerConv2d`.
 
     Example:
-        >>> TuckerConv3d(16, 32, 3, 8).rank
+        >>> import torch_polar as tp
+        >>> tp.nn.TuckerConv3d(16, 32, 3, 8).rank
         (8, 8, 3, 3, 3)
     """
 
@@ -174,7 +223,8 @@ class OrthogonalRankConv1d(_Conv):
     """``torch.nn.Conv1d`` with a diagonal core. See :class:`OrthogonalRankConv2d`.
 
     Example:
-        >>> OrthogonalRankConv1d(16, 32, 5, 8).core.shape
+        >>> import torch, torch_polar as tp
+        >>> tp.nn.OrthogonalRankConv1d(16, 32, 5, 8).core.shape
         torch.Size([8, 5])
     """
 
@@ -193,7 +243,8 @@ class OrthogonalRankConv2d(_Conv):
             count. Or a float share of the dense parameters.
 
     Example:
-        >>> OrthogonalRankConv2d(16, 32, 3, 12).core.shape
+        >>> import torch, torch_polar as tp
+        >>> tp.nn.OrthogonalRankConv2d(16, 32, 3, 12).core.shape
         torch.Size([12, 3, 3])
     """
 
@@ -205,7 +256,8 @@ class OrthogonalRankConv3d(_Conv):
     """``torch.nn.Conv3d`` with a diagonal core. See :class:`OrthogonalRankConv2d`.
 
     Example:
-        >>> OrthogonalRankConv3d(16, 32, 3, 8).core.shape
+        >>> import torch, torch_polar as tp
+        >>> tp.nn.OrthogonalRankConv3d(16, 32, 3, 8).core.shape
         torch.Size([8, 3, 3, 3])
     """
 

@@ -26,7 +26,8 @@ class TuckerEmbedding(FactorizedLayer):
             ``embedding_dim``. By default the modes are these two.
 
     Example:
-        >>> table = TuckerEmbedding(10_000, 64, (20, 20, 32), shape=(100, 100, 64), padding_idx=0)
+        >>> import torch, torch_polar as tp
+        >>> table = tp.nn.TuckerEmbedding(10_000, 64, (20, 20, 32), shape=(100, 100, 64))
         >>> table(torch.tensor([[0, 9_999]])).shape
         torch.Size([1, 2, 64])
     """

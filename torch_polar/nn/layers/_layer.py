@@ -86,8 +86,8 @@ class FactorizedLayer(nn.Module):
             **options: Passed to the solver, such as ``tol``, ``starts`` or ``seed``.
 
         Example:
-            >>> from torch_polar.nn import TuckerConv2d
-            >>> TuckerConv2d.from_dense(nn.Conv2d(16, 32, 3), (8, 4)).core.shape
+            >>> import torch, torch_polar as tp
+            >>> tp.nn.TuckerConv2d.from_dense(torch.nn.Conv2d(16, 32, 3), (8, 4)).core.shape
             torch.Size([8, 4, 3, 3])
         """
         layer = standard_layer(layer) or layer

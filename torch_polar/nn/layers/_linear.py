@@ -80,7 +80,8 @@ class TuckerLinear(_Linear):
         shape: Sizes whose product is ``out_features``, then sizes whose product is ``in_features``.
 
     Example:
-        >>> layer = TuckerLinear(256, 100, (5, 5, 8, 8), shape=(10, 10, 16, 16))
+        >>> import torch, torch_polar as tp
+        >>> layer = tp.nn.TuckerLinear(256, 100, (5, 5, 8, 8), shape=(10, 10, 16, 16))
         >>> layer(torch.randn(7, 256)).shape
         torch.Size([7, 100])
     """
@@ -151,7 +152,8 @@ class OrthogonalRankLinear(_Linear):
     smallest mode, or a float share of the dense parameters.
 
     Example:
-        >>> OrthogonalRankLinear(64, 32, 8).core.shape
+        >>> import torch, torch_polar as tp
+        >>> tp.nn.OrthogonalRankLinear(64, 32, 8).core.shape
         torch.Size([8])
     """
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._compat import tree_leaves, tree_map_only, version_of
+from ..._compat import PARAMETER_MARK, tree_leaves, tree_map_only, version_of
 
 
 class _Source:
@@ -97,7 +97,9 @@ class Weight(Tensor, metaclass=_AdmitsAnyTensor):
             self.detach().copy_(values.detach())
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "_is_param":  # nn.Parameter(weight) is another layer's, and must not write here
+        if (
+            name == PARAMETER_MARK
+        ):  # nn.Parameter(weight) is another layer's, and must not write here
             vars(self).clear()
             self.__class__ = nn.Parameter  # type: ignore[assignment]
         else:

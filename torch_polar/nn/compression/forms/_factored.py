@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ...layers import TuckerLayout
+from ...layers import TuckerLayout, filter_cost, is_separable
 from ._form import Form, Savings, SizeOptions, Usage
 from ._record import Record
 
@@ -99,8 +99,13 @@ def relative_time(layout: TuckerLayout, ranks: Tensor, usage: Usage) -> Tensor:
 def _work(layout: TuckerLayout, ranks: Tensor, usage: Usage) -> tuple[Tensor, Tensor]:
     """The multiply-adds, and the intermediate entries, for each position of a layer's output."""
     sizes, split, count = layout.sizes, layout.split, layout.feature_modes
-    ranks, kernel = ranks.double(), math.prod(sizes[count:])  # its factors are multiplied out
-    work, traffic = ranks[:, :count].prod(1) * kernel, torch.zeros_like(ranks[:, 0])
+    ranks, taps = ranks.double(), math.prod(sizes[count:])
+    work, traffic = ranks[:, :count].prod(1) * taps, torch.zeros_like(ranks[:, 0])
+    if taps > 1:
+        filtered = ranks[:, 1:].prod(1)
+        separable = is_separable(ranks[:, 0], ranks[:, count:].prod(1), taps, usage.stride)
+        work = torch.where(separable, filtered * (taps + ranks[:, 0]), work)
+        traffic += separable * filtered * (filter_cost(taps, usage.stride) - taps) / _TRAFFIC
     entries = torch.full_like(work, math.prod(sizes[split:count]) * usage.inputs_per_output)
     for mode in range(split, count):
         factored = ranks[:, mode] < sizes[mode]

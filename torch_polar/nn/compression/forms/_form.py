@@ -1,6 +1,7 @@
 """What every way of making layers smaller provides, so that one budget can cover them all."""
 
 import abc
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -55,12 +56,14 @@ class Usage(NamedTuple):
     Attributes:
         positions: Tokens or pixels of output.
         inputs_per_output: Positions of input for each of those.
+        stride: The product of a convolution's strides.
         read: Whether other code computes with its weight or bias.
         fetched: Whether other code asks for its weight, which a factorised layer must rebuild.
     """
 
     positions: int = 0
     inputs_per_output: float = 1
+    stride: int = 1
     read: bool = False
     fetched: bool = False
 
@@ -112,9 +115,8 @@ def usage_of(layers: Mapping[str, Any], tape: Tape) -> dict[str, Usage]:
         if dense.weight.dim() > 2:
             before = sum(_positions(dense, step.args[0]) for step in steps)
         read = any(address_of(x) in constants for x in dense.parameters())
-        usage[name] = Usage(
-            after, before / after if after else 1, read, read or name in tape.fetched
-        )
+        stride, fetched = math.prod(getattr(dense, "stride", ())), read or name in tape.fetched
+        usage[name] = Usage(after, before / after if after else 1, stride, read, fetched)
     return usage
 
 

@@ -15,7 +15,7 @@ from ._factored import Factored, LayerFit, step_for
 from ._fit import fit_layer, fitted_stack, measured
 from ._form import Savings, SizeOptions
 from ._record import Record, full_layout
-from ._whitening import SHORTEST_AXIS
+from ._whitening import LONG_AXIS
 
 _GRID_POINTS = 200_000
 _SIZE_STEP = 1.005  # of the options this close in size, only the best is kept
@@ -69,6 +69,7 @@ class Tucker(Factored):
             plans += [(layout, rank) for rank in ranks[best].tolist()]
         savings, errors = Savings.joined(parts), torch.cat(all_errors)
         best = self._best(savings, errors)
+        best = best[~_is_outdone(savings.at(best), errors[best])]
         plans = [plans[index] for index in best.tolist()]
         return SizeOptions(
             savings.at(best),
@@ -113,8 +114,8 @@ class Tucker(Factored):
         )
         if isinstance(self.dense, nn.Embedding):  # a lookup costs the whole core
             offered &= ranks.prod(1) <= self.dense.embedding_dim**2
-        if self.by_work:  # a kernel's factors save no work
-            offered &= full[:, layout.feature_modes :].all(1) & (savings.multiply_adds > 0)
+        if self.by_work:
+            offered &= savings.multiply_adds > 0
         return savings, offered
 
     def _best(self, savings: Savings, errors: Tensor) -> Tensor:
@@ -129,10 +130,20 @@ class Tucker(Factored):
         return order[counts.cumsum(0) - counts]
 
 
+def _is_outdone(savings: Savings, errors: Tensor) -> Tensor:
+    """Whether another option saves no less of anything, at a fraction of the error."""
+    better = errors[:, None] > 4 * errors + 1e-4
+    for column in (savings.parameters, savings.multiply_adds, savings.fast):
+        better &= column[:, None] <= column
+    return better.any(1)
+
+
 def _free_modes(layout: TuckerLayout) -> list[int]:
     """The modes that may get a factor. A matrix needs only one."""
     sizes = layout.sizes[: 1 if len(layout.sizes) == 2 else None]
-    shortest = (2 if mode < layout.feature_modes else SHORTEST_AXIS for mode in range(len(sizes)))
+    # Each group would have its own factor, and a short axis saves too little for that.
+    axis = 2 if layout.groups == 1 else LONG_AXIS
+    shortest = (2 if mode < layout.feature_modes else axis for mode in range(len(sizes)))
     return [mode for mode, least in enumerate(shortest) if sizes[mode] >= least]
 
 
@@ -158,12 +169,12 @@ def _truncations(
         for mode in free:
             stack = _turned(stack, mode)
         kept = stack.abs().square().sum(0).double().cpu()
-    grids = []
+    grids, points = [], _points([layout.sizes[mode] for mode in free])
     for mode, size in enumerate(layout.sizes):
         grid = torch.tensor([size], device="cpu")
         if mode in free:
             step = step_for(size) if aligned and mode < layout.feature_modes else 1
-            grid = _grid(size, round(_GRID_POINTS ** (1 / len(free))), step)
+            grid = _grid(size, points, step)
             if mode < layout.feature_modes:
                 grid = grid.where(grid == size, grid // multiple * multiple)
                 grid = grid[grid > 0].unique()
@@ -181,6 +192,16 @@ def _spectrum(stack: Tensor, free: list[int]) -> Tensor:
     values = torch.linalg.eigvalsh(doubled(gram)).flip(1).clamp_min(0).sum(0).cpu()
     shape = [len(values) if mode in free else 1 for mode in range(stack.dim() - 1)]
     return (values if len(free) == 1 else values.diag()).reshape(shape)
+
+
+def _points(sizes: list[int]) -> int:
+    """How many ranks to try on each of these modes. What short ones leave goes to the others."""
+    room = float(_GRID_POINTS)
+    for left, size in zip(range(len(sizes), 1, -1), sorted(sizes), strict=False):
+        if size**left > room:
+            return round(room ** (1 / left))
+        room /= size
+    return round(room)
 
 
 def _grid(size: int, points: int, step: int) -> Tensor:

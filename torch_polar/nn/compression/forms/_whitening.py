@@ -19,7 +19,7 @@ from ...layers import TuckerLayout, widened
 from ..calibration import Rows, Sensitivity, Spread, apply_to_rows, gram_of, squared_norm
 
 LONGEST_SIDE = 16384  # a layer with more outputs is a table, whose outputs are never held
-SHORTEST_AXIS = 8  # a kernel axis that is shorter saves little, and no arithmetic, if factored
+LONG_AXIS = 8  # of a kernel
 _LARGEST_MATRIX = 16384  # longer modes keep the diagonal of their moments only
 _AMPLE_PATCHES = 2**16
 _TINY = torch.finfo(torch.float64).tiny
@@ -103,6 +103,7 @@ class Whitening:
             moments |= _output_moments(layout, rows, sensitivity, shrinkage)
         if sensitivity is None:
             return cls(moments)
+        moments |= _pooled(moments, layout, sensitivity.gain(1))
         return cls(moments, scale * sensitivity.scale * sensitivity.gain(between))
 
     @classmethod
@@ -203,13 +204,25 @@ def _input_moments(
             counts[mode] += fibres.shape[1]
     moments = {}
     for mode, gram in grams.items():
-        factored = mode < layout.feature_modes or layout.sizes[mode] >= SHORTEST_AXIS
-        moments[mode] = damped(gram, counts[mode], shrinkage * factored)
+        # Close neighbours go together in much the same way in all data.
+        varies = mode < layout.feature_modes or layout.sizes[mode] >= LONG_AXIS
+        moments[mode] = damped(gram, counts[mode], shrinkage * varies)
     if taps == 1:
         return moments, float(diagonal_of(grams[modes[0]]).double().mean()) / counts[modes[0]]
     # Channels and taps are not independent, so the scale is measured.
     plain = Whitening({mode: damped(gram, math.inf) for mode, gram in grams.items()})
     return moments, energy / measured / (squared_norm(plain.apply(stack)) or 1)
+
+
+def _pooled(moments: Mapping[int, Tensor], layout: TuckerLayout, gain: float) -> dict[int, Tensor]:
+    """The moments along a kernel's axes, where errors that are the same everywhere add up.
+
+    Such an error costs ``gain`` times as much, and it is made by the sum of a kernel's taps. The
+    differences between the taps make errors that cancel once the positions are pooled.
+    """
+    axes = [mode for mode in moments if mode >= layout.feature_modes]
+    constant = max(gain, 1) ** (1 / max(len(axes), 1)) - 1
+    return {mode: (moments[mode] + constant) / (1 + constant) for mode in axes}
 
 
 def absorbs_mean(dense: Any) -> bool:
