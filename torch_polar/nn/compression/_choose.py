@@ -19,9 +19,8 @@ from .forms import runs_as_planned
 _CHEAP_WORK = 2e10  # multiply-adds, which take a CPU a fraction of a second
 _TRIAL_STRIDE = 16  # a costlier calibration has its plans tried on every so many batches
 _TRIAL_SAMPLES = 16  # but on no fewer samples than about this
-_LONG_SHOT = (
-    1.5  # and no plan that is estimated to be so many times worse, unless it is a safeguard
-)
+# A plan that is so many times worse than the first is far worse, by estimate or by trial.
+_FAR_WORSE = 1.3
 # Of the first plan's loss: about the noise of a trial on all the batches, and of one on some.
 _CLEAR_WIN, _CLEAR_PARTIAL_WIN = 0.95, 0.85
 
@@ -40,7 +39,7 @@ def choose_and_fit(
     stride = min(int(work / _CHEAP_WORK), runs.samples // _TRIAL_SAMPLES, _TRIAL_STRIDE)
     tapes = runs.tapes[:: max(stride, 1)]
     if _is_costly(runs):
-        plans = [x for x in plans if x.safeguard or x.estimate <= _LONG_SHOT * plans[0].estimate]
+        plans = [x for x in plans if x.safeguard or x.estimate <= _FAR_WORSE * plans[0].estimate]
     plans = _runnable(plans, runs)
     best, fitted = plans[0], None
     if len(plans) > 1 and runs.held_out:
@@ -82,8 +81,8 @@ def _best_in_trials(
     whole = len(tapes) == len(runs.tapes)
     margin = _CLEAR_WIN if whole else _CLEAR_PARTIAL_WIN
     for index, plan in enumerate(plans):
-        if _is_costly(runs) and plans[best].safeguard and not plan.safeguard:
-            break  # the estimates have failed, and the other plans rest on them too
+        if _is_costly(runs) and not plan.safeguard and _settled(plans, losses, best):
+            break
         task = f"Trying plan {index + 1} of {len(plans)}"
         fitted = fit_plan(catalogue, plan, measurements, tapes, workspace, task)
         losses.append(_held_out_loss(fitted, runs))
@@ -98,6 +97,15 @@ def _best_in_trials(
         f"samples, with {losses[best] / losses[0]:.0%} of the loss of {plans[0].name}."
     )
     return replace(plans[best], notes=(*plans[best].notes, note)), kept
+
+
+def _settled(plans: Sequence[CompressionPlan], losses: Sequence[float], best: int) -> bool:
+    """Whether the safeguards show that no further plan which rests on the estimates is worth a try.
+
+    Either one of them won, and the estimates have failed, or all lost by far, as was estimated.
+    """
+    tried = [loss for plan, loss in zip(plans, losses, strict=False) if plan.safeguard]
+    return bool(tried) and (plans[best].safeguard or min(tried) > _FAR_WORSE * losses[0])
 
 
 def _held_out_loss(fitted: Fitted, runs: Calibration) -> float:

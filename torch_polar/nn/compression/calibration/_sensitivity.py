@@ -1,7 +1,8 @@
 """How much each direction of a layer's outputs moves the model's, from a backward pass of noise."""
 
 import functools
-from collections.abc import Iterable, Iterator, Mapping
+import statistics
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from ....linalg import doubled, squares
 from ...layers import widened
 from ._products import as_function, gram_of
 from ._replay import Replay
-from ._signals import by_sample, draw_rows
+from ._signals import by_sample, draw_rows, squared_norm
 from ._store import Parked, Store
 from ._tape import Tape, Value
 from ._workspace import Workspace
@@ -21,6 +22,7 @@ from ._workspace import Workspace
 _LEAST_BLOCK = 512
 _MOST_CHANNELS = 4096  # wider outputs keep the diagonal of their moments only
 _PIXELS = 4096  # that are drawn from one batch's gradient in a convolution
+_NORMS = 64  # of one batch's samples, that count towards the median
 _SEGMENT_ENTRIES = 2**26  # of the activations that are held for the backward pass at one time
 
 
@@ -40,16 +42,19 @@ class Sensitivity:
         largest = max(fan_in, _LEAST_BLOCK) if channels <= max(fan_in, _MOST_CHANNELS) else 1
         self._size = next(n for n in range(min(channels, largest), 0, -1) if channels % n == 0)
         self._blocks: Parked | None = None
-        self._trace = 0.0
+        self._trace = self._clipped_trace = 0.0
         self._passes, self._pass_squares, self._fourths = 0, 0.0, 0.0
         self._summed_squares = 0.0
+        self._norms: list[float] = []
 
-    def add(self, gradient: Tensor) -> None:
-        by_position = by_sample(self._dense, gradient)
+    def add(self, gradient: Tensor, unpadded: Callable[[Tensor], Tensor]) -> None:
+        by_position = by_sample(self._dense, widened(unpadded(gradient)))
+        self._summed_squares += squared_norm(by_position.sum(1))
+        self._trace += squared_norm(by_position)
+        gradient = unpadded(self._clipped(widened(gradient)))
         share = 1 if self._dense.weight.dim() == 2 else _PIXELS / by_position.shape[:2].numel()
         rows = draw_rows(self._dense, gradient, min(share, 1), self._passes)
         weight = gradient.numel() / rows.numel()  # for the rows that were not drawn
-        self._summed_squares += float(widened(by_position).sum(1).norm()) ** 2
         if self._size == 1:
             blocks = weight * squares(rows).sum(1)[..., None, None]
         else:
@@ -61,10 +66,24 @@ class Sensitivity:
             self._pass_squares += float(blocks.norm()) ** 2
             lengths = doubled(torch.linalg.vector_norm(rows, dim=3))
             self._fourths += weight**2 * float(lengths.pow(4).sum())
-        self._trace += float(doubled(blocks.diagonal(dim1=-2, dim2=-1).real).sum())
+        self._clipped_trace += float(doubled(blocks.diagonal(dim1=-2, dim2=-1).real).sum())
         if self._blocks is not None:
             blocks, self._blocks = blocks + self._blocks.load(), None
         self._blocks = self._store.park(blocks)
+
+    def _clipped(self, gradient: Tensor) -> Tensor:
+        """No sample's gradient longer than the median of those that are not zero.
+
+        A confident classifier has most of its gradient in the few samples that it doubts. Their
+        directions would otherwise stand for those of all.
+        """
+        if gradient.dim() < max(self._dense.weight.dim(), 2):  # it is a single sample
+            return gradient
+        norms = torch.linalg.vector_norm(gradient, dim=[*range(1, gradient.dim())], keepdim=True)
+        self._norms += norms[norms > 0][:_NORMS].tolist()
+        if not self._norms:
+            return gradient
+        return gradient * (statistics.median(self._norms[-8 * _NORMS :]) / norms).clamp_max(1)
 
     @property
     def scale(self) -> float:
@@ -80,7 +99,7 @@ class Sensitivity:
 
     @property
     def usable(self) -> bool:
-        return 1e-30 < self.scale < 1e30
+        return 1e-30 < self.scale < 1e30 and self._clipped_trace > 1e-30
 
     def moments(self) -> Tensor:
         """The blocks ``(groups, count, size, size)`` of G over its scale, denoised.
@@ -88,13 +107,14 @@ class Sensitivity:
         They are shrunk to the identity as by Ledoit and Wolf (2004), and by at least 1%.
         """
         assert self._blocks is not None
-        blocks = self._blocks.load() / self.scale
+        scale = self._clipped_trace / self._blocks.shape[:3].numel()
+        blocks = self._blocks.load() / scale
         identity = torch.eye(self._size).to(blocks)
         if self._size > 1:  # queries, keys and values in one layer have their own scales
             identity = identity * blocks.diagonal(dim1=2, dim2=3).mean(2)[..., None, None]
-        noise = self._fourths / self.scale**2
+        noise = self._fourths / scale**2
         if self._passes > 1:  # the positions of one sample are far from independent
-            spread = self._passes * self._pass_squares / self.scale**2 - float(blocks.norm()) ** 2
+            spread = self._passes * self._pass_squares / scale**2 - float(blocks.norm()) ** 2
             noise = max(noise, spread / (self._passes - 1))
         shrink = min(noise / max(float((blocks - identity).norm()) ** 2, 1e-30) + 0.01, 1)
         return (1 - shrink) * blocks + shrink * identity
@@ -130,8 +150,9 @@ def _backward(
 
     def watched(name: str, x: Tensor) -> Tensor:
         side = tape.output_of(tape.calls[name][0]).side
+        unpadded = functools.partial(tape.unpadded, side=side)
         y = functions[name](x) + handle
-        y.register_hook(lambda gradient: found[name].add(tape.unpadded(gradient, side)))
+        y.register_hook(lambda gradient: found[name].add(gradient, unpadded))
         return y
 
     cuts = [0, *_cuts(tape, layers, workspace), len(tape.steps)]
