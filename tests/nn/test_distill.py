@@ -154,3 +154,21 @@ def test_bad_arguments():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             tp.distill(*arguments, **options)
+
+
+@pytest.mark.parametrize("kind", ["linear", "convolution", "transposed"])
+def test_a_weight_learns_along_the_weak_directions_of_its_inputs(kind):
+    """One strong direction would hold plain Adam to a rate at which the others never move."""
+    from transformers.pytorch_utils import Conv1D
+
+    make = {
+        "linear": lambda: nn.Linear(64, 8),
+        "convolution": lambda: nn.Conv1d(64, 8, 1),
+        "transposed": lambda: Conv1D(8, 64),
+    }[kind]
+    model, x = make(), torch.randn(1200, 64) + 10 * torch.randn(1200, 1)
+    small, change = copy.deepcopy(model), 0.3 * model.weight.std() * torch.randn_like(model.weight)
+    small.weight.data += change - change.mean(0 if kind == "transposed" else 1, keepdim=True)
+    x = x[..., None] if kind == "convolution" else x
+    new, _ = tp.distill(small, model, x[:1000].split(8))
+    assert distance(new, model, x[1000:]) < 0.2 * distance(small, model, x[1000:])

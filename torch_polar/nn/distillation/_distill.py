@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ..._compat import no_autocast
 from ..compression import Comparison, compare_outputs, evaluating
-from ..compression.calibration import Batch, tracker
+from ..compression.calibration import Batch, QuickLinear, tracker
 from ..layers import check_model, copy_with
 from ._data import split_batches
 from ._report import DistillationReport
@@ -55,10 +55,11 @@ def distill(
         A model with the layers, devices, dtypes, mode and frozen flags of ``small``, and a report.
 
     Example:
-        >>> from torch_polar import compress
+        >>> import torch, torch_polar as tp
+        >>> from torch import nn
         >>> model = nn.Sequential(nn.Linear(16, 64), nn.Tanh(), nn.Linear(64, 16))
-        >>> small, _ = compress(model, rank=(4, 4))
-        >>> better, report = distill(small, model, torch.randn(1024, 2) @ torch.randn(2, 16))
+        >>> small, _ = tp.compress(model, rank=(4, 4))
+        >>> better, report = tp.distill(small, model, torch.randn(1024, 2) @ torch.randn(2, 16))
         >>> report.output_error < report.output_error_before
         True
     """
@@ -69,7 +70,7 @@ def distill(
     )
     with torch.inference_mode(False), no_autocast(), torch.random.fork_rng(devices):
         result, student = copy_with(small, {}), working_copy(small)
-        with evaluating(original), evaluating(result):
+        with evaluating(original), evaluating(result), QuickLinear():
             training, held_out = split_batches(original, batches, validation)
             shared = set(block_names(original))
             teacher = Teacher(original, [name for name in block_names(small) if name in shared])
@@ -86,6 +87,7 @@ def distill(
             order = [batch for _ in range(epochs) for batch in shuffle(training, len(training))]
             length = min(_MOST_TRIAL_STEPS, int(_TRIAL_SHARE * len(order)))
             trial = order[: max(_FEWEST_TRIAL_STEPS, length)]
+            objective = objective.whitened_on(student, _evenly(trial, _TRIAL_CHECKS))
             objective, lr = choose(student, objective, lr, trial, checks, track)
 
             kept, kept_steps, steps = _values_of(result), 0, 0

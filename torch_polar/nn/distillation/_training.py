@@ -1,8 +1,8 @@
 """Training a working copy of the student with ``StiefelPolarOptimizer``."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +11,7 @@ from ...optim import StiefelPolarOptimizer
 from ..compression.calibration import Batch
 from ..layers import copy_with
 from ._loss import block_loss, output_loss
+from ._preconditioner import Preconditioner, preconditioners, whitened_step
 from ._signals import Teacher, is_half, signals_of
 
 _WARM_UP = 0.1  # of the steps
@@ -38,11 +39,15 @@ class Objective:
 
     If ``blockwise``, each block learns only to give the original's output of that block. That is a
     far steadier signal than a few class scores are, but no block can make up for another.
+
+    Attributes:
+        preconditioners: By the name of a weight, the coordinates in which it is trained.
     """
 
     teacher: Teacher
     scales: tuple[float, float] = (1.0, 1.0)
     blockwise: bool = False
+    preconditioners: Mapping[str, Preconditioner] = field(default_factory=dict)
 
     @classmethod
     @torch.no_grad()
@@ -53,6 +58,10 @@ class Objective:
         outputs, blocks = (math.fsum(column) / len(terms) for column in zip(*terms, strict=True))
         # Blocks that compression has hardly changed have nothing to teach.
         return cls(teacher, (outputs or 1.0, max(blocks, 1e-3)))
+
+    def whitened_on(self, student: nn.Module, batches: Sequence[Batch]) -> "Objective":
+        found = preconditioners(student, batches, lambda batch: signals_of(student, batch, ()))
+        return replace(self, preconditioners=found)
 
     def __call__(self, student: nn.Module, batch: Batch, again: bool = True) -> Tensor:
         outputs, blocks = self.terms(student, batch, again)
@@ -82,6 +91,7 @@ def train(
     parameters = [parameter for parameter in student.parameters() if parameter.requires_grad]
     groups = [{"params": [x], "lr": rate * _scale_of(x)} for x in parameters]
     optimizer = StiefelPolarOptimizer(groups, betas=(0.9, 0.98))
+    whitened = {student.get_parameter(name): x for name, x in objective.preconditioners.items()}
     rising = max(1.0, _WARM_UP * steps)
     peaks = [group["lr"] for group in optimizer.param_groups]
     for step, batch in enumerate(batches):
@@ -101,7 +111,8 @@ def train(
             if parameter.grad is not None and parameter.grad.is_sparse:
                 parameter.grad = parameter.grad.to_dense()
         if finite := bool(nn.utils.clip_grad_norm_(parameters, 1.0).isfinite()):
-            optimizer.step()
+            with whitened_step(whitened):
+                optimizer.step()
         yield finite
 
 

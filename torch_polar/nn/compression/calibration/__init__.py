@@ -3,7 +3,7 @@
 from ._batches import Batch, each_batch, read_batches
 from ._calibration import Calibration, HeldOut, twin_of
 from ._outputs import Output, masked_entries, outputs_of, tensors_in
-from ._products import apply_to_rows, as_function, cross_moments, gram_of
+from ._products import QuickLinear, apply_to_rows, as_function, cross_moments, gram_of
 from ._recording import not_finite
 from ._replay import Functions, Replay
 from ._sensitivity import Sensitivity, sensitivities
@@ -22,6 +22,7 @@ __all__ = [
     "HeldOut",
     "Output",
     "Parked",
+    "QuickLinear",
     "Replay",
     "Rows",
     "Sensitivity",
