@@ -38,6 +38,9 @@ def compress(
 ) -> tuple[nn.Module, CompressionReport]:
     """Copy a model with smaller linear, embedding and convolutional layers.
 
+    The layers shrink by structured pruning and by low-rank or Tucker factorisation, with no labels
+    and no training. See docs/compression.md for the guide.
+
     Give exactly one of ``ratio``, ``speedup``, ``max_error`` and ``rank``. Devices, dtypes, train
     or eval mode and frozen flags are kept. A layer that would not shrink or cannot safely be
     changed stays as it is, and the report says why.
@@ -81,8 +84,11 @@ def compress(
             if the calibration is too small or too uniform.
 
     Example:
+        >>> import torch, torch_polar as tp
+        >>> from torch import nn
         >>> model = nn.Sequential(nn.Linear(8, 400), nn.ReLU(), nn.Linear(400, 50))
-        >>> small, report = compress(model, ratio=4, forms="auto", calibration=torch.randn(4096, 8))
+        >>> inputs = torch.randn(4096, 8)
+        >>> small, report = tp.compress(model, ratio=4, forms="auto", calibration=inputs)
         >>> 4 <= report.ratio <= 4.4, report.speedup > 3
         (True, True)
     """

@@ -40,8 +40,9 @@ def to_plain(model: nn.Module, *, keep_weight: bool = True) -> nn.Module:
             multiplied out when it is used, or once when a pickle of the model is opened.
 
     Example:
-        >>> from torch_polar.nn import TuckerConv2d
-        >>> [tuple(conv.weight.shape) for conv in to_plain(TuckerConv2d(32, 64, 3, (8, 4)))]
+        >>> import torch_polar as tp
+        >>> chain = tp.nn.to_plain(tp.nn.TuckerConv2d(32, 64, 3, (8, 4)))
+        >>> [tuple(conv.weight.shape) for conv in chain]
         [(4, 32, 1, 1), (8, 4, 3, 3), (64, 8, 1, 1)]
     """
     check_model(model)

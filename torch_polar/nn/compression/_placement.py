@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..._compat import ACCELERATE_FORWARD, ACCELERATE_HOOK
 from ...linalg import doubled
 from ..layers import copy_with
 
-_HOOK_ATTRIBUTES = ("_hf_hook", "_old_forward", "forward")
+_HOOK_ATTRIBUTES = (ACCELERATE_HOOK, ACCELERATE_FORWARD, "forward")
 # accelerate wraps these methods of the whole model, to warn of moving it.
 _GUARDED = ("to", "cuda", "npu", "mlu", "sdaa", "musa", "xpu", "neuron")
 
@@ -36,11 +37,13 @@ def without_placement(model: nn.Module, private: bool = False) -> nn.Module:
     stand_ins: dict[Any, Any] = _offloaded(model)
     stand_ins |= {x: _like(x, x.cpu()) for x in tensors if x.device in awkward}
     stand_ins = {x: _like(x, x) for x in tensors} | stand_ins
-    stand_ins |= {x._hf_hook: None for x in model.modules() if "_hf_hook" in vars(x)}
+    stand_ins |= {
+        vars(x)[ACCELERATE_HOOK]: None for x in model.modules() if ACCELERATE_HOOK in vars(x)
+    }
     plain = copy_with(model, {}, stand_ins=stand_ins)
     for module in plain.modules():
-        if "_hf_hook" in vars(module):
-            own = vars(module).get("_old_forward")
+        if ACCELERATE_HOOK in vars(module):
+            own = vars(module).get(ACCELERATE_FORWARD)
             for name in _HOOK_ATTRIBUTES:
                 vars(module).pop(name, None)
             if getattr(own, "__func__", None) is not type(module).forward and own is not None:
@@ -100,14 +103,14 @@ def move_layers(homes: Mapping[nn.Module, torch.device]) -> None:
 
 
 def _is_dispatched(model: nn.Module) -> bool:
-    return any("_hf_hook" in vars(module) for module in model.modules())
+    return any(ACCELERATE_HOOK in vars(module) for module in model.modules())
 
 
 def _offloaded(model: nn.Module) -> dict[Tensor, Tensor]:
     """The values of the tensors that accelerate's hooks hold elsewhere."""
     found = {}
     for module in model.modules():
-        outer: Any = vars(module).get("_hf_hook")
+        outer: Any = vars(module).get(ACCELERATE_HOOK)
         for hook in getattr(outer, "hooks", [outer]):
             if getattr(hook, "offload", False):
                 deep = hook.place_submodules

@@ -21,14 +21,17 @@ _WRAPPERS = re.compile(r"^((module|_orig_mod)\.)+|(?<=\.)_orig_mod\.")
 def save_model(model: nn.Module, path: FilePath) -> None:
     """Write a model's state, its ranks and its narrowed widths to a safetensors file.
 
-    The file appears whole or not at all, and replaces one of the same name.
+    Args:
+        model: Any module, compressed or not.
+        path: The file to write. It appears whole or not at all, and replaces one of the same name.
 
     Example:
-        >>> import tempfile
-        >>> from torch_polar.nn import TuckerLinear
+        >>> import tempfile, torch, torch_polar as tp
+        >>> small = torch.nn.Sequential(tp.nn.TuckerLinear(64, 32, 4))
+        >>> dense = torch.nn.Sequential(torch.nn.Linear(64, 32))
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     save_model(nn.Sequential(TuckerLinear(64, 32, 4)), f"{folder}/small.safetensors")
-        ...     load_model(nn.Sequential(nn.Linear(64, 32)), f"{folder}/small.safetensors")[0].rank
+        ...     tp.save_model(small, f"{folder}/small.safetensors")
+        ...     tp.load_model(dense, f"{folder}/small.safetensors")[0].rank
         (4, 4)
     """
     check_model(model)

@@ -20,6 +20,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._atomic import writing
+from ..._compat import use_default_kernels
 from ..._text import plain
 from ...geometry import is_dtensor
 from .._transformers import class_of, skeleton
@@ -96,8 +97,7 @@ def read_folder(source: FilePath) -> nn.Module:
         )
     with _opening(source):
         config = transformers.AutoConfig.from_pretrained(source, trust_remote_code=False)
-        # These may name a repository of kernels, which transformers would fetch and import.
-        config._attn_implementation = config._experts_implementation = None
+        use_default_kernels(config)
     marked = vars(config).pop(_FIELD) if getattr(config, _FIELD, None) == _NOTICE else None
     if marked and not folder.is_dir():
         raise ValueError(f"{source} is compressed; download it, and name its folder")

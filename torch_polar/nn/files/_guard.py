@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ..._compat import declare_ties, has_peft_adapters
 from .._transformers import pretrained_models, skeleton
 from ..layers import FactorizedLayer, before_narrowing
 from ._configs import departures
@@ -69,7 +70,7 @@ def save_pretrained(
     **options: Any,
 ) -> None:
     """Save the model as a folder that ``tp.load_pretrained`` opens."""
-    if getattr(model, "_hf_peft_config_loaded", False):  # only the adapters are saved
+    if has_peft_adapters(model):  # only the adapters are saved
         arguments = (save_directory, is_main_process, state_dict, push_to_hub, *args)
         return type(model).save_pretrained(model, *arguments, **options)
     if push_to_hub:
@@ -145,4 +146,4 @@ def _update_ties(model: Any) -> None:
             pairs = [(key_of(target, leaf), key_of(source, leaf)) for leaf in leaves]
         ties |= {t: s for t, s in pairs if t in parameters and parameters[t] is parameters.get(s)}
     if ties != known:
-        model.all_tied_weights_keys, model._tied_weights_keys = ties, dict(ties)
+        declare_ties(model, ties)

@@ -56,9 +56,11 @@ def generate_calibration(
         Dictionaries of keyword arguments, on the model's device.
 
     Example:
+        >>> import torch_polar as tp
         >>> from transformers import GPT2Config, GPT2LMHeadModel
         >>> model = GPT2LMHeadModel(GPT2Config(n_embd=8, n_head=2, n_layer=1))
-        >>> sum(batch["input_ids"].numel() for batch in generate_calibration(model, tokens=128))
+        >>> batches = tp.nn.generate_calibration(model, tokens=128)
+        >>> sum(batch["input_ids"].numel() for batch in batches)
         128
     """
     if not isinstance(tokens, numbers.Integral) or isinstance(tokens, bool) or tokens < 1:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.flop_counter import flop_registry
 
-from ...._compat import TorchDispatchMode, is_mutating, tree_leaves
+from ...._compat import TorchDispatchMode, argument_names, is_mutating, tree_leaves
 from ....linalg import all_finite
 from ._batches import SIDES, Batch, side_of
 from ._outputs import results_in, tensors_in
@@ -270,8 +270,7 @@ def _as_attention(op: Any, args: Any, kwargs: dict[str, Any]) -> tuple[Any, dict
 
     The choice was made for one device and for no gradient, so a replay has to make it again.
     """
-    names = (argument.name for argument in op._schema.arguments)
-    given = dict(zip(names, args, strict=False)) | kwargs
+    given = dict(zip(argument_names(op), args, strict=False)) | kwargs
     queries, keys, values = args[:3]
     options = {
         "attn_mask": given.get("attn_mask", given.get("attn_bias")),
