@@ -17,6 +17,7 @@ nav:
       - Training with orthogonal weights: optimizer.md
       - Sharded training: sharded-training.md
       - Compressing a network: compression.md
+      - Factorised layers: layers.md
       - Distillation: distillation.md
       - Deployment: deployment.md
       - Tucker decomposition: tucker.md
@@ -43,6 +44,7 @@ nav:
   - Project:
       - Benchmarks: benchmarks.md
       - Architecture: architecture.md
+      - How compression works: compression-method.md
       - Contributing: contributing.md
 
 validation:
