@@ -13,13 +13,14 @@ import itertools
 import random
 import re
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import harness
 import onnx
 import onnxruntime
+import tasks
 import torch
 import transformers
 from onnxruntime.quantization import quantize_dynamic
@@ -30,22 +31,18 @@ from torch_polar.cli import main as command
 CLASSIFIER = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
 TRANSLATOR = "google-t5/t5-small"
 LANGUAGES = ("German", "French", "Romanian")
-RATIO, CALIBRATION_SENTENCES, TEST_PROMPTS = 6, 1024, 96
+RATIO, CALIBRATION_SENTENCES, BATCH, TEST_PROMPTS = 6, 1536, 32, 96
 Batch = dict[str, torch.Tensor]
 
 
-def read_sst2(path: Path) -> list[tuple[str, int]]:
-    pairs = (line.rsplit("\t", 1) for line in path.read_text("utf-8").splitlines())
-    return [(sentence, int(label)) for sentence, label in pairs]
-
-
-def tokenised(rows: Sequence[tuple[str, int]], size: int) -> list[tuple[Batch, torch.Tensor]]:
+def tokenised(file: Path, count: int | None = None) -> list[tuple[Batch, torch.Tensor]]:
     """Batches of sentences of like lengths, with their labels."""
     tokenizer = transformers.AutoTokenizer.from_pretrained(CLASSIFIER)
-    rows = sorted(rows, key=lambda row: len(tokenizer(row[0]).input_ids))
-    options = {"padding": True, "return_tensors": "pt", "return_token_type_ids": False}
-    groups = (zip(*rows[i : i + size], strict=True) for i in range(0, len(rows), size))
-    return [(dict(tokenizer(list(x), **options)), torch.tensor(y)) for x, y in groups]
+    sentences, labels = tasks.labelled_sentences(file)
+    order = tasks.spread(range(len(sentences)), count or len(sentences))
+    order = sorted(order, key=lambda index: len(tokenizer(sentences[index]).input_ids))
+    batches = tasks.sentence_batches(tokenizer, [sentences[index] for index in order], BATCH)
+    return list(zip(batches, labels[order].split(BATCH), strict=True))
 
 
 def dense_classifier() -> Any:
@@ -53,8 +50,8 @@ def dense_classifier() -> Any:
 
 
 def compress(args: argparse.Namespace) -> None:
-    rows = random.Random(0).sample(read_sst2(args.sst2 / "sst2-train.tsv"), CALIBRATION_SENTENCES)
-    batches, start = [x for x, _ in tokenised(rows, 32)], time.process_time()
+    batches = [x for x, _ in tokenised(args.sst2 / "sst2-train.tsv", CALIBRATION_SENTENCES)]
+    start = time.process_time()
     small, report = tp.compress(
         dense_classifier(), ratio=RATIO, forms="auto", multiple_of=16, calibration=batches
     )
@@ -63,7 +60,7 @@ def compress(args: argparse.Namespace) -> None:
 
 
 def distill(args: argparse.Namespace) -> None:
-    batches = [x for x, _ in tokenised(read_sst2(args.sst2 / "sst2-train.tsv"), 32)]
+    batches = [x for x, _ in tokenised(args.sst2 / "sst2-train.tsv")]
     small, start = tp.load_pretrained(args.work / "compressed"), time.process_time()
     small, report = tp.distill(small, dense_classifier(), batches, epochs=args.epochs)
     print(report, f"{time.process_time() - start:.0f} s of CPU time", sep="\n", flush=True)
@@ -72,7 +69,7 @@ def distill(args: argparse.Namespace) -> None:
 
 def export(args: argparse.Namespace) -> None:
     """As docs/deployment.md does it."""
-    batch = tokenised(read_sst2(args.sst2 / "sst2-dev.tsv"), 32)[0][0]
+    batch = tokenised(args.sst2 / "sst2-dev.tsv")[0][0]
     free = dict.fromkeys(batch, dict.fromkeys((0, 1), torch.export.Dim.DYNAMIC))
     small = tp.nn.to_plain(tp.load_pretrained(args.work / "distilled"))
     for name, model in (("dense", dense_classifier()), ("distilled", small)):
@@ -108,7 +105,7 @@ def stages(work: Path) -> Iterator[tuple[str, int, Callable[[Batch], torch.Tenso
 
 
 def accuracy(args: argparse.Namespace) -> None:
-    test = tokenised(read_sst2(args.sst2 / "sst2-dev.tsv"), 32)
+    test = tokenised(args.sst2 / "sst2-dev.tsv")
     labels = torch.cat([y for _, y in test])
 
     def rows() -> Iterator[tuple[str, ...]]:
@@ -123,7 +120,7 @@ def accuracy(args: argparse.Namespace) -> None:
 
 
 def speed(args: argparse.Namespace) -> None:
-    test = tokenised(read_sst2(args.sst2 / "sst2-dev.tsv"), 32)
+    test = tokenised(args.sst2 / "sst2-dev.tsv")
     batch = test[len(test) // 2][0]
     inputs = [batch, {key: x[:1] for key, x in batch.items()}]
     models = list(stages(args.work))
@@ -135,7 +132,9 @@ def speed(args: argparse.Namespace) -> None:
         (name, *(f"{1e3 * t[name]:.1f} ({t[models[0][0]] / t[name]:.1f}×)" for t in times))
         for name, _, _ in models
     )
-    title = f"Milliseconds for sentences of {batch['input_ids'].shape[1]} tokens"
+    title = (
+        f"DistilBERT's speed: milliseconds for sentences of {batch['input_ids'].shape[1]} tokens"
+    )
     harness.table(title, ["Stage", "32 sentences", "One"], rows)
 
 

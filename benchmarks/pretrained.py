@@ -1,7 +1,7 @@
 """Pretrained networks under ``forms="auto"``, judged by the measures of their own tasks.
 
 python benchmarks/pretrained.py [--photographs DIR] [--text DIR] [--speech DIR]
-    [--only resnet smollm2 distilbert whisper scaling] [--no-peers] [--share S]
+    [--only resnet smollm2 whisper scaling] [--no-peers] [--share S]
 
 A section whose data is not given is left out. docs/benchmarks.md says what the folders hold.
 """
@@ -130,33 +130,6 @@ def smollm2_rows(args: Namespace) -> Iterator[tuple[object, ...]]:
         )
 
 
-def distilbert_rows(args: Namespace) -> Iterator[tuple[object, ...]]:
-    """The labels of the training sentences are not used."""
-    name = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
-    dense = transformers.AutoModelForSequenceClassification.from_pretrained(name).to(args.device)
-    tokenizer = transformers.AutoTokenizer.from_pretrained(name)
-    seen = tasks.labelled_sentences(args.text / "sst2-train.tsv")[0]
-    seen = tasks.spread(seen, math.ceil(len(seen) * args.share))
-    unseen, labels = tasks.labelled_sentences(args.text / "sst2-dev.tsv")
-    tests = tasks.sentence_batches(tokenizer, unseen)
-    batch = {key: x.to(args.device) for key, x in tests[0].items()}
-    before = tasks.accuracy(dense, tests, labels)
-    yield "dense", "1", f"{before:.1%}", "", ""
-
-    def row(label: str, small: nn.Module) -> tuple[object, ...]:
-        after, ratio = tasks.accuracy(small, tests, labels), size(dense) / size(small)
-        faster = speed(dense, small, lambda model: model(**batch))
-        return label, f"{ratio:.2f}", f"{after:.1%}", f"{100 * (before - after):.1f}", faster
-
-    # Sentences of like length need little padding.
-    some = sorted(tasks.spread(seen, math.ceil(1536 * args.share)), key=len)
-    small = auto(dense, 6, tasks.sentence_batches(tokenizer, some))
-    yield row("compressed", small)
-    with torch.enable_grad():
-        small = tp.distill(small, dense, tasks.sentence_batches(tokenizer, seen))[0]
-    yield row("and distilled", small)
-
-
 def whisper_rows(args: Namespace) -> Iterator[tuple[object, ...]]:
     """The decoder is calibrated on the model's own transcripts."""
     name = "openai/whisper-tiny"
@@ -212,8 +185,17 @@ def scaling_rows(args: Namespace) -> Iterator[tuple[object, ...]]:
 KINDS = ("Wikipedia", "reviews", "manual", "code", "licence")
 SECTIONS = {
     "resnet": (
-        "ResNet-50",
-        ("method", "ratio", "top-1", "points lost", "one image", "eight", "passes", "peak memory"),
+        "ResNet-50 at half its size",
+        (
+            "method",
+            "ratio",
+            "top-1",
+            "points lost",
+            "speed, one image",
+            "speed, eight",
+            "passes",
+            "peak memory",
+        ),
         resnet_rows,
         "photographs",
     ),
@@ -223,15 +205,14 @@ SECTIONS = {
         smollm2_rows,
         "text",
     ),
-    "distilbert": (
-        "DistilBERT on SST-2",
-        ("model", "ratio", "accuracy", "points lost", "speed"),
-        distilbert_rows,
-        "text",
+    "whisper": (
+        "Whisper tiny at 1.25×",
+        ("model", "ratio", "word error rate"),
+        whisper_rows,
+        "speech",
     ),
-    "whisper": ("Whisper tiny", ("model", "ratio", "word error rate"), whisper_rows, "speech"),
     "scaling": (
-        "Ten times the calibration",
+        "A small random Llama with ten times the calibration",
         ("tokens", "seconds", "passes", "peak memory"),
         scaling_rows,
         None,

@@ -80,16 +80,10 @@ def perplexity(model: Any, rows: Tensor) -> float:
     return math.exp(torch.stack(losses).mean())
 
 
-def sentence_batches(tokenizer: Any, sentences: Sequence[str], size: int = 32) -> list[Any]:
+def sentence_batches(tokenizer: Any, sentences: Sequence[str], size: int) -> list[Any]:
     parts = (sentences[start : start + size] for start in range(0, len(sentences), size))
     options = {"padding": True, "return_tensors": "pt", "return_token_type_ids": False}
     return [dict(tokenizer(list(part), **options)) for part in parts]
-
-
-def accuracy(model: Any, batches: Sequence[Any], labels: Tensor) -> float:
-    moved = ({key: x.to(model.device) for key, x in batch.items()} for batch in batches)
-    found = torch.cat([model(**batch).logits.argmax(1).cpu() for batch in moved])
-    return float((found == labels).double().mean())
 
 
 def sound(file: Path) -> Any:
