@@ -127,7 +127,7 @@ class TestConvolutions:
         )
         assert_close(*gradients)
         if 2 * math.prod(kernel) <= math.prod(conv.kernel_size) and max(conv.stride) == 1:
-            assert any(part.weight.shape[1:] == (1, *conv.kernel_size) for part in plain)
+            assert (1, *conv.kernel_size) in [x.weight.shape[1:] for x in layer._plain_chain()]
 
     @pytest.mark.parametrize("batch", [0, 3])
     @pytest.mark.parametrize("memory_format", [torch.contiguous_format, torch.channels_last])

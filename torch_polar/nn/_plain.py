@@ -30,9 +30,10 @@ _MOST_GROWTH = 1.1
 def to_plain(model: nn.Module, *, keep_weight: bool = True) -> nn.Module:
     """Copy a model with ``torch.nn`` layers only, to deploy it without this package.
 
-    Each factorised layer becomes a ``Sequential`` of two or three small dense layers, or one dense
-    layer where that is no larger. Factors of kernel axes and of reshaped modes have no plain
-    counterpart and are multiplied out, with a warning if the model grows by over a tenth.
+    Each factorised layer becomes a ``Sequential`` of two to four small dense layers, or one dense
+    layer where that is no larger. Factors of reshaped modes are multiplied out, and so are those of
+    kernel axes unless they make a separable convolution. A warning says if the model grows by over
+    a tenth.
 
     Args:
         model: Any module, or one factorised layer. It is not changed.

@@ -225,7 +225,7 @@ class _Menu:
             elif (allowed & (after <= most)).any():
                 allowed &= after <= most
             elif not due:
-                allowed &= after < saved - 0.5
+                allowed &= (after < saved - 0.5) & (change <= 0)
             if not allowed.any():
                 return
             row, pick = divmod(int(change.where(allowed, math.inf).argmin()), cost.shape[1])

@@ -72,7 +72,7 @@ class Sensitivity:
         self._blocks = self._store.park(blocks)
 
     def _clipped(self, gradient: Tensor) -> Tensor:
-        """No sample's gradient longer than the median of those that are not zero.
+        """No sample's gradient longer than twice the median of those that are not zero.
 
         A confident classifier has most of its gradient in the few samples that it doubts. Their
         directions would otherwise stand for those of all.
@@ -83,7 +83,8 @@ class Sensitivity:
         self._norms += norms[norms > 0][:_NORMS].tolist()
         if not self._norms:
             return gradient
-        return gradient * (statistics.median(self._norms[-8 * _NORMS :]) / norms).clamp_max(1)
+        longest = 2 * statistics.median(self._norms[-8 * _NORMS :])
+        return gradient * (longest / norms).clamp_max(1)
 
     @property
     def scale(self) -> float:

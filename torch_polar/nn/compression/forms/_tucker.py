@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ....linalg import doubled
-from ...layers import TuckerLayout
+from ...layers import TuckerLayout, is_separable
 from ..calibration import apply_to_rows, gram_of
 from ._factored import Factored, LayerFit, step_for
 from ._fit import fit_layer, fitted_stack, measured
@@ -114,6 +114,12 @@ class Tucker(Factored):
         )
         if isinstance(self.dense, nn.Embedding):  # a lookup costs the whole core
             offered &= ranks.prod(1) <= self.dense.embedding_dim**2
+        kernel = range(layout.feature_modes, len(layout.sizes))
+        if short := [mode for mode in kernel if layout.sizes[mode] < LONG_AXIS]:
+            # Their factors would otherwise be multiplied out, and `to_plain` undo what they save.
+            window = map(math.prod, (self.dense.kernel_size, self.dense.stride))
+            separable = is_separable(ranks[:, 0], ranks[:, kernel].prod(1), *window)
+            offered &= separable | full[:, short].all(1)
         if self.by_work:
             offered &= savings.multiply_adds > 0
         return savings, offered
