@@ -7,6 +7,8 @@ theme:
   font: false # the reader's own fonts, and no request to another host
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
 
+extra_css: [site.css]
+
 nav:
   - Home: index.md
   - Tutorials:

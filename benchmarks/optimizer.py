@@ -168,7 +168,7 @@ def step_rows(device: torch.device, per_matrix_lr: float) -> Iterator[list[str]]
             "; ".join(f"{size:.2f}" for size in sizes),
         ]
     means = "; ".join(f"{statistics.geometric_mean(leads[x]):.1f}×" for x in own)
-    label = "Against the faster constrained peer, geometric mean"
+    label = "Geometric mean, against the faster peer"
     yield [label, *[""] * len(rates), means, "", ""]
 
 
