@@ -122,7 +122,7 @@ class BuildKernels(build_ext):
             for target, flags in TARGETS.items()
         ]
         jobs.append(("csrc/cpu/scratch.cpp", "host", []))
-        binding = [recipe.STABLE_ABI, f"-isystem{torch_folder() / 'include'}"]
+        binding = [recipe.STABLE_ABI, "-ftree-vectorize", f"-isystem{torch_folder() / 'include'}"]
         jobs += [(source, "host", binding) for source in OPERATORS]
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             self.link(list(pool.map(lambda job: self.compile_one(*job), jobs)), binary, [])

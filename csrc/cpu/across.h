@@ -47,7 +47,6 @@ class AcrossFibres {
   static constexpr int kWidth = S::kWidth, kParts = kComplex ? 2 : 1;
   // A tile of sums fills the registers. Fewer than kLatency sums would wait for one another.
   static constexpr int kPacks = 3, kRows = kRegisters / 4, kLatency = 8, kPanel = kPacks * kWidth;
-  static constexpr int kLines = (kPacks * kBytes + 63) / 64;  // of the cache, in a row of a panel
   // Terms summed in registers. It bounds the rounding, and keeps a panel of B in the first cache.
   // From kManyRows rows of A on, the panel is copied there, and then may be twice as long.
   static constexpr int64_t kRun = 64, kManyRows = 48;
@@ -75,8 +74,9 @@ class AcrossFibres {
   struct Prefetcher {
     uintptr_t at, row_end, length, stride, pace;
 
+    template <int kCount>
     TP_INLINE void advance() {
-      TP_UNROLL for (int line = 0; line < kLines; ++line) { prefetch(at), at += pace; }
+      TP_UNROLL for (int line = 0; line < kCount; ++line) prefetch(at), at += pace;
       if (at >= row_end) row_end += stride, at = row_end - length;
     }
   };
@@ -90,6 +90,7 @@ class AcrossFibres {
     Prefetcher& ahead;
   };
 
+  static constexpr int lines_in(int64_t packs) { return int(packs * kBytes + 63) / 64; }
   static int64_t share(int64_t size, int64_t parts, int64_t part) { return size * part / parts; }
 
   Cuts cut(int threads) const {
@@ -137,7 +138,9 @@ class AcrossFibres {
   void multiply(const Block& block, const T* next, int64_t runs) const {
     const int64_t b_step = p.b.row_step * kParts, tiles = ceil_div(block.rows, kRows);
     const int64_t length = block.width * sizeof(T), run = ceil_div(p.terms, runs);
-    const int64_t pace = ceil_div(length, ceil_div(block.width, kPanel) * tiles * kLines);
+    const int64_t lines =
+        block.width / kPanel * lines_in(kPacks) + lines_in(ceil_div(block.width % kPanel, kWidth));
+    const int64_t pace = ceil_div(length, lines * tiles);
     Pack panel[2 * kRun][kPacks];
     for (int64_t k = 0; k < p.terms; k += run) {
       const int64_t terms = min(run, p.terms - k);
@@ -195,14 +198,16 @@ class AcrossFibres {
     const Pack turn = S::alternating(p.a.conjugate == p.b.conjugate ? -1 : 1);
     const T* left[kTileRows];
     TP_UNROLL for (int r = 0; r < kTileRows; ++r) left[r] = t.a + r * p.a.row_step * kParts;
-    Pack sum[kTileRows][kTilePacks]{};
+    // Too few sums would wait for their own additions, so they take turns with spare ones.
+    constexpr bool kFew = 2 * kTileRows * kTilePacks <= kLatency;
+    Pack sum[kTileRows][kTilePacks]{}, spare[kFew ? kTileRows : 1][kTilePacks]{};
     Prefetcher ahead = t.ahead;
     const T* row = t.b;
     for (int64_t k = t.terms, at = 0; k > 0; --k) {
       asm("" : "+r"(at));  // or the compiler keeps an offset for each row, and spills them
       Pack right[kTilePacks];
       TP_UNROLL for (int n = 0; n < kTilePacks; ++n) right[n] = S::load(row + n * kWidth, count(n));
-      ahead.advance();
+      ahead.template advance<lines_in(kTilePacks)>();
       TP_UNROLL for (int part = 0; part < kParts; ++part) {
         TP_UNROLL for (int r = 0; r < kTileRows; ++r) {
           const Pack a = S::splat(left[r][at + part]);
@@ -210,6 +215,14 @@ class AcrossFibres {
         }
         if (part + 1 < kParts) {
           TP_UNROLL for (Pack& x : right) x = S::swap_pairs(x) * turn;  // times ±i
+        }
+      }
+      if constexpr (kFew) {
+        TP_UNROLL for (int i = 0; i < kTileRows * kTilePacks; ++i) {
+          Pack &own = sum[i / kTilePacks][i % kTilePacks],
+               &other = spare[i / kTilePacks][i % kTilePacks];
+          const Pack held = own;
+          own = other, other = held;
         }
       }
       at += a_step;
@@ -221,6 +234,7 @@ class AcrossFibres {
     TP_UNROLL for (int r = 0; r < kTileRows; ++r) {
       TP_UNROLL for (int n = 0; n < kTilePacks; ++n) {
         T* to = t.c + r * c_step + n * kWidth;
+        if constexpr (kFew) sum[r][n] += spare[r][n];
         const Pack value = kComplex ? sum[r][n] * sign : sum[r][n];
         S::store(to, count(n), t.add ? value + S::load(to, count(n)) : value);
       }

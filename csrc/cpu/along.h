@@ -90,7 +90,8 @@ class AlongFibres {
     const int64_t packs = ceil_div(f.columns * kParts * group, kWidth);
     const int64_t panels = ceil_div(packs, kMostPacks), steps = ceil_div(f.terms * kParts, group);
     const int width = int(ceil_div(packs, panels));
-    const double step = width + (width == 1 ? 0.5 : 0.1);  // loads hold back a narrow tile
+    // Loads hold back a narrow tile, and any tile whose terms lie far apart.
+    const double step = width + (f.x_steps.entry * sizeof(T) > 256 ? 2 : width == 1 ? 0.5 : 0.1);
     const double fold = 4 + 2 * width + 4 * __builtin_ctz(unsigned(group));
     const double scatter = f.y_steps.entry == 1 ? 0 : 3.0 * double(f.columns * kParts);
     return {group, width, panels, steps, double(panels) * (double(steps) * step + fold) + scatter};

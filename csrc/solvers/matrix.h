@@ -4,21 +4,22 @@
 #include <algorithm>
 #include <memory>
 #include <new>
+#include <numeric>
 #include <type_traits>
 
-#include "../cpu/modes.h"
+#include "../cpu/variants.h"
 
 namespace torch_polar::cpu {
 
 template <class X, class Y>
 double dot(const X* x, const Y* y, int64_t size) {
-  double sums[4]{};  // one would wait for its own additions
+  double sums[8]{};  // one would wait for its own additions
   int64_t i = 0;
-  for (; i + 4 <= size; i += 4) {
-    for (int k = 0; k < 4; ++k) sums[k] += double(x[i + k]) * y[i + k];
+  for (; i + 8 <= size; i += 8) {
+    _Pragma("GCC unroll 8") for (int k = 0; k < 8; ++k) sums[k] += double(x[i + k]) * y[i + k];
   }
   for (; i < size; ++i) sums[0] += double(x[i]) * y[i];
-  return sums[0] + sums[1] + sums[2] + sums[3];
+  return std::accumulate(sums, sums + 8, 0.0);
 }
 
 template <class T>
@@ -53,10 +54,15 @@ class Matrix {
 
   // α·this + β·other.
   Matrix combined(double alpha, const Matrix& other, double beta) const {
-    Matrix sum(rows, columns, parts);
-    std::transform(begin(), begin() + size(), other.begin(), sum.begin(),
-                   [a = T(alpha), b = T(beta)](T x, T y) { return a * x + b * y; });
+    Matrix sum = copy();
+    sum.combine(alpha, other, beta);
     return sum;
+  }
+
+  // this ← α·this + β·other.
+  void combine(double alpha, const Matrix& other, double beta) {
+    std::transform(begin(), begin() + size(), other.begin(), begin(),
+                   [a = T(alpha), b = T(beta)](T x, T y) { return a * x + b * y; });
   }
 
   // A·this, where A has `count` rows.
@@ -84,44 +90,89 @@ class Matrix {
   std::unique_ptr<T, Free> data;
 };
 
-// The matrix V whose columns are the fibres of a mode. It is read in place if it can be.
+// Copies the fibres one after the other, each in one piece. For a matrix, that transposes it.
+template <class Stored, class T>
+void copy_fibres(const Mode& x, int parts, const Stored* tensor, T* copies) {
+  constexpr int64_t kTile = 16;  // entries of each fibre that are written at once: a whole line
+  const int64_t length = x.size * parts, step = x.after * parts;
+  for (int64_t p = 0; p < x.before; ++p, tensor += x.after * length) {
+    for (int64_t top = 0; top < x.size; top += kTile) {
+      const int64_t count = std::min(kTile, x.size - top);
+      for (int64_t q = 0; q < x.after; ++q) {
+        const Stored* from = tensor + top * step + q * parts;
+        T* to = copies + (p * x.after + q) * length + top * parts;
+        if (parts == 1 && count == kTile) {
+          _Pragma("GCC unroll 16") for (int i = 0; i < kTile; ++i) to[i] = T(from[i * step]);
+        } else {
+          for (int64_t i = 0; i < count; ++i, from += step, to += parts) {
+            to[0] = T(from[0]), to[parts - 1] = T(from[parts - 1]);
+          }
+        }
+      }
+    }
+  }
+}
+
+// The matrix V whose columns are the fibres of a mode. It is read in place if it can be, and its
+// products keep to its memory order.
 template <class T>
 class Unfolding {
  public:
   template <class Stored>
-  Unfolding(const Mode& x, const Stored* tensor, int part_count)
-      : rows(x.size), columns(x.before * x.after), parts(part_count), held(0, 0, parts) {
-    if (std::is_same_v<T, Stored> && (x.before == 1 || x.after == 1)) {
-      view = x.after == 1 ? Operand{tensor, 1, rows, false} : Operand{tensor, columns, 1, false};
-    } else {
-      gather(x, tensor);
-    }
+  Unfolding(const Variant& target, const Mode& x, const Stored* tensor, int part_count)
+      : rows(x.size),
+        columns(x.before * x.after),
+        parts(part_count),
+        variant(target),
+        held(0, 0, parts),
+        v(x) {
+    if (!std::is_same_v<T, Stored> || (x.before > 1 && x.after > 1)) gather(tensor);
   }
 
-  Matrix<T> times(const Kernel& kernel, const Matrix<T>& right) const {
-    return right.premultiplied(kernel, view, rows);
+  // UᴴV, or its transpose if the fibres are the rows in memory.
+  Matrix<T> image(const Matrix<T>& u) const {
+    const int64_t rank = u.columns;
+    Matrix<T> result(v.after > 1 ? rank : columns, v.after > 1 ? columns : rank, parts);
+    variant.mode_product({v, {u.begin(), 1, rank, true}, rank, result.begin(), rank, v.after});
+    return result;
   }
-  Matrix<T> adjoint_times(const Kernel& kernel, const Matrix<T>& right) const {
-    return right.premultiplied(kernel, {view.data, view.column_step, view.row_step, true}, columns);
+
+  // V times the adjoint of an image.
+  Matrix<T> pull(const Matrix<T>& image) const {
+    const int64_t rank = image.rows * image.columns / columns;
+    Matrix<T> product(rows, rank, parts);
+    if (v.after > 1) {
+      variant.mode_product(
+          {{v.dtype, rows, columns, 1, v.data}, image.plain(true), rank, product.begin(), rank, 1});
+      return product;
+    }
+    variant.mode_product({{v.dtype, 1, columns, rows, v.data},
+                          {image.begin(), 1, rank, true},
+                          rank,
+                          product.begin(),
+                          0,
+                          rows});
+    Matrix<T> result(rows, rank, parts);
+    copy_fibres({v.dtype, 1, rank, rows, product.begin()}, parts, product.begin(), result.begin());
+    return result;
   }
 
   // V Vᴴ, from its upper blocks.
-  Matrix<T> gram(const Kernel& kernel) {
-    const T* entries = static_cast<const T*>(view.data);
-    if (view.row_step != 1)
-      gather({{}, 1, rows, columns, entries}, entries), entries = held.begin();
+  Matrix<T> gram() {
+    if (v.after > 1) gather(static_cast<const T*>(v.data));
+    const T* entries = static_cast<const T*>(v.data);
     Matrix<T> result(rows, rows, parts);
     const int64_t block = rows <= 96 ? rows : rows <= 384 ? 48 : 96;
     for (int64_t first = 0; first < rows; first += block) {
       const int64_t last = std::min(first + block, rows);
-      kernel.multiply({result.dtype(),
-                       last,
-                       last - first,
-                       columns,
-                       view,
-                       {entries + first * parts, rows, 1, true},
-                       result.begin() + first * parts,
-                       rows});
+      variant.kernel->multiply({v.dtype,
+                                last,
+                                last - first,
+                                columns,
+                                {entries, 1, rows, false},
+                                {entries + first * parts, rows, 1, true},
+                                result.begin() + first * parts,
+                                rows});
       for (int64_t j = 0; j < first; ++j) {
         for (int64_t i = first; i < last; ++i) {
           const T* from = result.begin() + (j * rows + i) * parts;
@@ -137,32 +188,16 @@ class Unfolding {
   const int parts;
 
  private:
-  // Copies the fibres, so that each lies in one piece.
   template <class Stored>
-  void gather(const Mode& x, const Stored* tensor) {
-    held = Matrix<T>(columns, rows, parts), view = {held.begin(), 1, rows, false};
-    constexpr int64_t kTile = 16;  // entries of each fibre that are written at once: a whole line
-    const int64_t length = rows * parts, step = x.after * parts;
-    for (int64_t p = 0; p < x.before; ++p, tensor += x.after * length) {
-      for (int64_t top = 0; top < rows; top += kTile) {
-        const int64_t count = std::min(kTile, rows - top);
-        for (int64_t q = 0; q < x.after; ++q) {
-          const Stored* from = tensor + top * step + q * parts;
-          T* to = held.begin() + (p * x.after + q) * length + top * parts;
-          if (parts == 1) {
-            for (int64_t i = 0; i < count; ++i) to[i] = T(from[i * step]);
-          } else {
-            for (int64_t i = 0; i < count; ++i, from += step, to += 2) {
-              to[0] = T(from[0]), to[1] = T(from[1]);
-            }
-          }
-        }
-      }
-    }
+  void gather(const Stored* tensor) {
+    held = Matrix<T>(columns, rows, parts);
+    copy_fibres(v, parts, tensor, held.begin());
+    v = {held.dtype(), columns, rows, 1, held.begin()};
   }
 
+  const Variant& variant;
   Matrix<T> held;
-  Operand view;
+  Mode v;
 };
 
 }  // namespace torch_polar::cpu

@@ -37,18 +37,18 @@ struct AscentRule {
 template <class T, class Stored>
 class Subspace {
  public:
-  Subspace(const Kernel& variant, const AscentRule& constants, const Mode& x, int parts,
+  Subspace(const Variant& variant, const AscentRule& constants, const Mode& x, int parts,
            double whole)
-      : kernel(variant),
+      : kernel(*variant.kernel),
         rule(constants),
-        v(x, static_cast<const Stored*>(x.data), parts),
+        v(variant, x, static_cast<const Stored*>(x.data), parts),
         energy(whole) {}
 
   // Returns false, with nothing written, if single precision would hide the squared error.
   bool ascent_step(const Stored* point, int64_t rank, Stored* target, double* statistics) {
     const int64_t size = v.rows;
     const Matrix<T> start(size, rank, v.parts, point);
-    if (size <= std::min(int64_t(rule.square_up_to) * rank, v.columns)) square = v.gram(kernel);
+    if (size <= std::min(int64_t(rule.square_up_to) * rank, v.columns)) square = v.gram();
     Matrix<T> u = start.copy(), seen = image(u);
     const bool resolves = energy - value(u, seen) >= rule.delicate * kEpsilon<T> * energy;
     if (!resolves && sizeof(T) == 4) return false;
@@ -89,14 +89,12 @@ class Subspace {
   }
 
  private:
-  // VᴴU, or V Vᴴ U if there is a `square`.
+  // UᴴV, or V Vᴴ U if there is a `square`.
   Matrix<T> image(const Matrix<T>& u) const {
-    return square ? u.premultiplied(kernel, square->plain(), v.rows) : v.adjoint_times(kernel, u);
+    return square ? u.premultiplied(kernel, square->plain(), v.rows) : v.image(u);
   }
   // V Vᴴ U, from that image.
-  Matrix<T> pull(const Matrix<T>& seen) const {
-    return square ? seen.copy() : v.times(kernel, seen);
-  }
+  Matrix<T> pull(const Matrix<T>& seen) const { return square ? seen.copy() : v.pull(seen); }
   double value(const Matrix<T>& u, const Matrix<T>& seen) const {
     return seen.dot(square ? u : seen);
   }

@@ -200,3 +200,11 @@ def test_paths_agree_and_follow_scale_and_permutation(data, x, scale):
     size = weights.norm() / torch.linalg.svdvals(x)[-1]
     for derivative in (_derivative.derivative, _products.derivative):
         assert (derivative(x, u, weights) - gradient).norm() <= allowed * size
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+@pytest.mark.parametrize("rows", [160, 700])
+@pytest.mark.parametrize("rank", [60, 159])
+def test_the_eigensolver_completes_a_matrix_that_lacks_rank(dtype, rows, rank):
+    x = torch.randn(1, rows, rank, dtype=dtype) @ torch.randn(rank, 160, dtype=dtype)
+    assert_contract(x, _large._by_eigh(x[0])[None])

@@ -9,7 +9,7 @@ from matrices import DTYPES, orthonormal
 from tensors import DOUBLE, low_rank, multiply, random_symmetric
 
 import torch_polar as tp
-from torch_polar.linalg import _kernel, _modes, _norms, _subspace, gram, project
+from torch_polar.linalg import _kernel, _modes, _norms, _subspace, gram, project, truncate_small
 from torch_polar.solvers.engine import _acceleration
 from torch_polar.solvers.objectives import _diagonal
 
@@ -23,7 +23,8 @@ def portable(monkeypatch):
 def test_products(shape, dtype, data):
     axis, split = data.draw(st.integers(1, len(shape))), data.draw(st.booleans())
     items, starts, rank = (data.draw(st.integers(1, most)) for most in (2, 3, 9))
-    x = torch.randn(items, *shape, dtype=dtype)
+    order = data.draw(st.permutations(range(len(shape) + 1)))
+    x = torch.empty_permuted((items, *shape), order, dtype=dtype).normal_()
     u = torch.randn(items * starts, x.shape[axis], rank, dtype=dtype)
     rows = u.mH.reshape(-1, 1 if split else rank, x.shape[axis])
     expected = [multiply(x[i * items // len(rows)], [m], [axis - 1]) for i, m in enumerate(rows)]
@@ -35,9 +36,42 @@ def test_products(shape, dtype, data):
             found = project(x, u, axis, split)
             torch.testing.assert_close(found, torch.stack(expected), atol=1e-4, rtol=1e-5)
             torch.testing.assert_close(gram(x, axis), fibres @ fibres.mH)
+            squares = x.abs().square()
+            torch.testing.assert_close(_norms.fibre_energy(x, axis), squares.sum(axis, True))
+            torch.testing.assert_close(_norms.energy(x).float(), squares.flatten(1).sum(1).float())
     finally:
         _kernel.use_instruction_set(chosen)
     torch.testing.assert_close(_modes.mode_product(x, rows, axis), torch.stack(expected))
+
+
+@pytest.mark.parametrize("dtype", DOUBLE)
+@pytest.mark.parametrize("size", [1, 2, 7, 32])
+def test_small_truncations_find_what_lapack_finds(dtype, size):
+    basis = orthonormal(size, size, dtype=dtype)
+    spectra = (
+        torch.logspace(0, -12, size),
+        torch.ones(size),
+        torch.arange(size) // 3,
+        torch.zeros(size),
+    )
+    matrices = [torch.randn(size, size, dtype=dtype), torch.ones(size, size, dtype=dtype)]
+    matrices += [left * values for values in spectra for left in (basis, torch.eye(size).to(basis))]
+    for scale in (1e-100, 1.0):
+        x = scale * torch.stack(matrices)
+        vectors, core = truncate_small(x, 1, size, None)
+        torch.testing.assert_close(vectors @ core / scale, x / scale, atol=1e-13, rtol=0)
+        squares = torch.linalg.svdvals(x / scale).square().diag_embed().to(dtype)
+        torch.testing.assert_close(core @ core.mH / scale**2, squares, atol=1e-11, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", DOUBLE)
+@pytest.mark.parametrize("shape", [(1, 200, 230), (230, 200, 1), (9, 200, 25), (2, 200, 20)])
+def test_a_wide_subspace_moves_alike_in_every_layout(monkeypatch, dtype, shape):
+    x, point = torch.randn(1, *shape, dtype=dtype), orthonormal(1, 200, 50, dtype=dtype)
+    block = _subspace.Subspace(x, 2, _norms.energy(x).numpy() * 1.1)
+    compiled = block.ascent_step(point)
+    portable(monkeypatch)
+    torch.testing.assert_close(compiled, block.ascent_step(point))
 
 
 @pytest.mark.parametrize("dtype", DOUBLE)

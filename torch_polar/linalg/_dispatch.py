@@ -6,9 +6,6 @@ from torch import Tensor
 from .._compat import lazy_views
 from . import _cuda, _kernel, _large, _portable, _products
 
-# Where a row of the small factor has this many bytes, the kernel's stable route loses to LAPACK.
-# On a tall matrix, where LAPACK must first take a QR, it holds out up to twice as many.
-_LAPACK_ROW_BYTES = 2048
 # One CUDA block takes a whole matrix. Larger ones need the whole GPU, and so torch's products.
 # A long batch fills the GPU with blocks, so it may have twice the columns.
 _CUDA_COLUMNS, _CUDA_ENTRIES, _CUDA_LONG_BATCH = 64, 1 << 17, 128
@@ -32,20 +29,12 @@ def on_cuda_kernel(x: Tensor, long_batch: bool = False) -> bool:
     return x.is_cuda and fits and x.numel() > 0 and _cuda.usable(x.device)
 
 
-def _suits_lapack(x: Tensor) -> bool:
-    columns, rows = sorted(x.shape[-2:])
-    row_bytes = columns * x.element_size()
-    return (
-        row_bytes > 2 * _LAPACK_ROW_BYTES if rows >= 3 * columns else row_bytes >= _LAPACK_ROW_BYTES
-    )
-
-
 def factor(x: Tensor) -> Tensor:
     """The polar factor of each matrix of ``x``, which has one of the kernel's dtypes."""
     if x.numel() == 0:
         return x.new_empty(x.shape)
-    if on_kernel(x) and not _suits_lapack(x):
-        return torch.ops.torch_polar._factor.default(x, False)
+    if on_kernel(x) and not _large.is_large(x):
+        return torch.ops.torch_polar._factor.default(x, False)  # any input
     with lazy_views():
         if on_kernel(x):
             return _large.polar_factor(x)

@@ -167,6 +167,6 @@ def truncate_small(
 
     The largest entry of each column is positive. None if LAPACK would be quicker than the kernel.
     """
-    if tensor.shape[axis] > 16 or not is_small(tensor, tensor.shape[axis]):
+    if tensor.shape[axis] > (32 if tensor.is_complex() else 64) or not is_small(tensor, 4):
         return None
     return torch.ops.torch_polar._truncate.default(tensor, axis, rank, basis)

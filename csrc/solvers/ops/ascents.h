@@ -30,7 +30,7 @@ inline std::tuple<Tensor, Tensor> ascend_subspace(const Tensor& input, int64_t a
     auto* out = static_cast<double*>(statistics.mutable_data_ptr());
     for_items(count, 10 * x.entries * rank + 50000, [&](int64_t item) {
       const auto ascend_in = [&](auto precision) {
-        return Subspace<decltype(precision), T>(kernel(), rule, x.mode(item / (count / x.items)),
+        return Subspace<decltype(precision), T>(variant(), rule, x.mode(item / (count / x.items)),
                                                 parts, energies[size_t(item / (count / tensors))])
             .ascent_step(points + item * size, rank, targets + item * size,
                          out + item * kStatistics);
@@ -63,9 +63,9 @@ inline std::tuple<Tensor, Tensor> diagonals(const Tensor& input, const Tensor& p
   return {result, statistics};
 }
 
-// Climbs with the first `moving` factors in turn. Returns them, then the statistics of the whole
-// sweep. The objective is the compression of tensors with these `energies`, or without them the
-// diagonal.
+// Moves the first `moving` factors in turn. Returns them, then the statistics of the whole
+// sweep, then the tensor contracted with all factors but the last that moved. The objective is the
+// compression of tensors with these `energies`, or without them the diagonal.
 inline std::vector<Tensor> ascent_sweep(const Tensor& x, std::vector<Tensor> factors,
                                         std::vector<int64_t> axes, int64_t moving,
                                         std::vector<double> energies,
@@ -80,6 +80,7 @@ inline std::vector<Tensor> ascent_sweep(const Tensor& x, std::vector<Tensor> fac
       part = project(part, factors[begin], axes[begin], energies.empty());
     return part;
   };
+  Tensor last = x;
   // A dimension tree: each half of the factors moves on the other half's contraction.
   const auto visit = [&](auto& self, const Tensor& part, int64_t begin, int64_t end) -> void {
     if (const int64_t middle = (begin + end) / 2; middle > begin) {
@@ -95,11 +96,11 @@ inline std::vector<Tensor> ascent_sweep(const Tensor& x, std::vector<Tensor> fac
       const int64_t kind = i % kStatistics;
       if (kind > 0 || begin == 0) sums[i] = kind < 2 ? own[i] : std::hypot(sums[i], own[i]);
     }
-    factors[begin] = target;
+    factors[begin] = target, last = part;
   };
   visit(visit, contracted(x, moving, all), 0, moving);
   factors.erase(factors.begin() + moving, factors.end());
-  factors.push_back(total);
+  factors.insert(factors.end(), {total, last});
   return factors;
 }
 

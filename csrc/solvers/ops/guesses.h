@@ -30,8 +30,7 @@ inline std::vector<Tensor> newton(std::vector<Tensor> matrices, std::vector<Tens
         Tensor& m = matrices[first.size()];
         check_factor(vectors[i], m = dense(m), sizes[i]);
         STD_TORCH_CHECK(m.numel() == count * sizes[i] * sizes[j], "a matrix does not match");
-        first.push_back({static_cast<const T*>(m.const_data_ptr()), ends[i] - sizes[i], sizes[i],
-                         ends[j] - sizes[j], sizes[j]});
+        first.push_back({static_cast<const T*>(m.const_data_ptr()), size_t(i), size_t(j)});
       }
     }
     std::vector<Matrix<T>> moved;
@@ -41,7 +40,7 @@ inline std::vector<Tensor> newton(std::vector<Tensor> matrices, std::vector<Tens
     }
     for_items(count, 20 * matrices[0].numel() / count * int64_t(first.size()), [&](int64_t item) {
       auto pairs = first;
-      for (auto& pair : pairs) pair.matrix += item * pair.rows * pair.columns * parts;
+      for (auto& pair : pairs) pair.matrix += item * sizes[pair.first] * sizes[pair.second] * parts;
       const auto own = [&](int64_t k) { return moved[k].begin() + item * sizes[k] * parts; };
       const auto place = [&](const Matrix<T>& x, int64_t k) {
         return x.begin() + (ends[k] - sizes[k]) * parts;

@@ -50,19 +50,19 @@ def _dominant_basis(tensor: Slabs, axis: int, width: int, generator: torch.Gener
     return Subspace(columns, 1, to_host(energy(columns))).ascent_step(start).target
 
 
-def _gram_is_cheap(tensor: Slabs, axis: int) -> bool:
+def _gram_is_cheap(tensor: Slabs, axis: int, widest: int) -> bool:
     """Whether the exact Gram matrix costs no more than a sketch and the sweep that mends it."""
     size, entries = tensor.shape[axis], math.prod(tensor.shape)
     if tensor.device.type != "cpu":  # where double precision may be slow
         return size <= 64 and size * entries <= 1 << 25
-    products = size * entries * (4 if tensor.dtype.is_complex else 1)
-    return size <= 24 or (size <= 64 and products <= 1 << 26)
+    # Beside the products with a wide factor, a longer mode is cheap too.
+    return size <= 64 or size <= min(128, widest)
 
 
 def _truncated(tensor: Slabs, axis: int, rank: int, basis: Tensor | None) -> tuple[Tensor, Slabs]:
     """The leading singular vectors along an axis, times ``basis``, and the tensor in them."""
     if tensor.is_whole and (small := truncate_small(tensor.dense(), axis, rank, basis)):
-        return small[0], tensor.holding(small[1], None if axis == tensor.axis else tensor.axis)
+        return small[0], tensor.holding(small[1])
     leading = eigenvectors(tensor.gram(axis))[1][..., :rank]
     leading = tensor.communicator.broadcast(leading.to(tensor.dtype).contiguous())
     factor = leading if basis is None else mode_product(basis, leading.mT, 2)
@@ -73,12 +73,13 @@ def sketched_hosvd(
     tensor: Slabs, ranks: Mapping[int, int], generator: torch.Generator, spare: bool = True
 ) -> Iterator[tuple[Tensor, Slabs]]:
     """For each axis of ``ranks`` in turn: its factor, and the tensor contracted with all so far."""
+    widest = max(ranks.values(), default=0)
     for axis, rank in ranks.items():
         # A few spare columns hold what the sketch ranks wrongly; the whole tensor then decides.
         width, basis, size = rank + spare * max(SPARE_COLUMNS, rank // 8), None, tensor.shape[axis]
         # A batch is not sampled, so a sketch would gather all its slabs.
         scattered = tensor.shape[0] > 1 and tensor.spread_along_other(axis)
-        if size > 1.5 * width and not _gram_is_cheap(tensor, axis) and not scattered:
+        if size > 1.5 * width and not _gram_is_cheap(tensor, axis, widest) and not scattered:
             basis = tensor.communicator.broadcast(_dominant_basis(tensor, axis, width, generator))
             tensor = tensor.contract(axis, basis)
         if basis is None or spare:

@@ -104,6 +104,10 @@ class Contraction(ABC):
         """All of it, if that costs nothing."""
         return None
 
+    def holding(self, held: Tensor) -> "Contraction":
+        """A contraction of what :meth:`in_memory` gave, in the same form."""
+        raise TypeError("the tensor is not in memory")
+
     def implicit_unfolding(self, axis: int) -> Unfolding | None:
         """The unfolding as an operator, if it is too large to form."""
         return None

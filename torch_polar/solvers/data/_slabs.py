@@ -41,10 +41,9 @@ class Slabs(Contraction):
     def __post_init__(self) -> None:
         self.is_whole = len(self.spans) == 1 and self.communicator.size == 1
 
-    def holding(self, held: Tensor, axis: int | None) -> "Slabs":
-        """Another tensor in place of this one, which is whole."""
+    def holding(self, held: Tensor) -> "Slabs":
         like = self.dtype, self.device, self.communicator, self.room
-        return Slabs(tuple(held.shape), self.spans, lambda _: held, *like, axis)
+        return Slabs(tuple(held.shape), self.spans, lambda _: held, *like)
 
     def pieces(self) -> Iterator[tuple[slice, Tensor]]:
         return ((span, self.read(span)) for span in self.spans)
@@ -64,9 +63,9 @@ class Slabs(Contraction):
         return replace(lazy, spans=[span], read=lambda _: held)
 
     def contract(self, axis: int, factor: Tensor, split: bool = False) -> "Slabs":
-        cut = None if axis == self.axis else self.axis
         if self.is_whole:
-            return self.holding(project(self.dense(), factor, axis, split), cut)
+            return self.holding(project(self.dense(), factor, axis, split))
+        cut = None if axis == self.axis else self.axis
         shape, (count, _, rank) = list(self.shape), factor.shape
         shape[0], shape[axis] = max(shape[0], count * rank**split), 1 if split else rank
         return self.map(

@@ -58,8 +58,8 @@ class Objective(ABC):
     def block(self, index: int, factors: Factors, cache: Any) -> tuple[Block, Any]:
         """f as a function of one factor, and the cache with what that took."""
 
-    def ascent_sweep(self, factors: Factors) -> tuple[Factors, Tensor] | None:
-        """Every block's move in one call, where that is quicker, with the statistics of all."""
+    def ascent_sweep(self, factors: Factors) -> tuple[Factors, Tensor, Any] | None:
+        """Every block's move in one call, where that is quicker: factors, statistics and cache."""
         return None
 
     def guess(self, factors: Factors, successes: np.ndarray) -> Factors | None:

@@ -62,7 +62,7 @@ def _sweep(
 ) -> tuple[Factors, Any, Mapping[int, np.ndarray], Measures]:
     objective, shift, shifts = problem.objective, problem.options.shift, state.shifts
     if shift == "auto" and (ascended := objective.ascent_sweep(begin)) is not None:
-        factors, summed, cache = ascended[0], to_host(ascended[1]).T, _forget_all(objective, cache)
+        factors, summed, cache = ascended[0], to_host(ascended[1]).T, ascended[2]
     else:
         factors, summed, cache, shifts = _move_in_turn(objective, shift, begin, cache, shifts)
     before, after, *norms = summed
@@ -105,8 +105,8 @@ def _summed(moves: Sequence[Move]) -> np.ndarray:
     """The statistics of several moves as those of one, with one wait for the device."""
     found = [move.statistics for move in moves]
     queued = [x for x in found if not x.is_cpu]
-    fetched = iter(torch.stack(queued).cpu() if queued else ())
-    each = np.array([to_host(x if x.is_cpu else next(fetched)).T for x in found])
+    fetched = iter(torch.stack(queued).cpu().double() if queued else ())
+    each = np.array([(x if x.is_cpu else next(fetched)).numpy().T for x in found], float)
     return np.array([each[0, 0], each[-1, 1], *np.hypot.reduce(each[:, 2:])])
 
 

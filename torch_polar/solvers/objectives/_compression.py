@@ -44,9 +44,10 @@ class Compression(Multilinear):
             )
         return Projection(Subspace(part.dense(), axis, self.data.energy), self.hooi)
 
-    def ascent_sweep(self, factors: Factors) -> tuple[Factors, Tensor] | None:
-        """Only for the smallest tensors: on others, contractions kept between sweeps save more."""
-        return None if self.hooi else self.compiled_sweep(factors, 32, self.data.energy.tolist())
+    def ascent_sweep(self, factors: Factors) -> tuple[Factors, Tensor, Any] | None:
+        """Only for small tensors: on others, contractions kept between sweeps save more."""
+        width = max(4, max(factors[index].shape[2] for index in self.order) // 4)
+        return None if self.hooi else self.compiled_sweep(factors, width, self.data.energy.tolist())
 
     def others(self, index: int, factors: Factors) -> list[int]:
         """A square factor changes no norm, so no block needs it."""

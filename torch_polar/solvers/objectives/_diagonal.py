@@ -53,7 +53,7 @@ class Diagonal(Multilinear):
             return Fibres(part.own(), part.communicator)
         return Fibres(part.dense(), ALONE)
 
-    def ascent_sweep(self, factors: Factors) -> tuple[Factors, Tensor] | None:
+    def ascent_sweep(self, factors: Factors) -> tuple[Factors, Tensor, Any] | None:
         count, _, rank = factors[0].shape
         return self.compiled_sweep(factors, max(8, count * rank // self.items) // 2, [])
 

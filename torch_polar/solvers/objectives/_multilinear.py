@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -46,7 +47,7 @@ class Multilinear(OnData):
 
     def compiled_sweep(
         self, factors: Factors, width: int, energies: list[float]
-    ) -> tuple[Factors, Tensor] | None:
+    ) -> tuple[Factors, Tensor, Any] | None:
         """:meth:`ascent_sweep` if the tensor is small for that ``width``, and in memory."""
         whole = self.data.tensor.in_memory()
         if whole is None or max(map(len, self.axes)) > 1 or not is_small(whole, width):
@@ -56,11 +57,12 @@ class Multilinear(OnData):
             *(i for i in self.others(self.order[0], factors) if i not in self.order),
         ]
         axes, sweep = [self.axes[i][0] for i in used], torch.ops.torch_polar._ascent_sweep.default
-        *moved, statistics = sweep(
+        *moved, statistics, part = sweep(
             whole, [factors[i] for i in used], axes, len(self.order), energies, ASCENT_RULE
         )
         found = dict(zip(self.order, moved, strict=True))
-        return [found.get(i, x) for i, x in enumerate(factors)], statistics
+        cache = {frozenset(used) - {self.order[-1]}: self.data.tensor.holding(part)}
+        return [found.get(i, x) for i, x in enumerate(factors)], statistics, cache
 
     def tied(self, part: Contraction, axes: tuple[int, ...]) -> Block:
         return Tied(self, part, axes, symmetric=False)
