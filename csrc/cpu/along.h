@@ -41,7 +41,8 @@ class AlongFibres {
 
   // Vector operations, as a measure of time.
   double cost() const {
-    return plan.cost * double(f.outer * f.inner) + 4.0 * double(packs() * kWidth) + 400;
+    const double spill = packs() * kBytes > 96 << 10 ? 1.3 : 1;  // it streams past the first cache
+    return spill * plan.cost * double(f.outer * f.inner) + 4.0 * double(packs() * kWidth) + 400;
   }
 
   void run(bool threaded) const {

@@ -134,9 +134,12 @@ void mode_product(const ModeProduct& job) {
   });
 }
 
-void gram(const Mode& x, double* result) {
-  with_dtype(x.dtype,
-             [&](auto real, auto complex) { GramOfMode<decltype(real), complex>(x).run(result); });
+void gram(const Mode& x, bool doubled, void* result) {
+  with_dtype(x.dtype, [&](auto real, auto complex) {
+    using T = decltype(real);
+    doubled ? GramOfMode<T, double, complex>(x).run(static_cast<double*>(result))
+            : GramOfMode<T, T, complex>(x).run(static_cast<T*>(result));
+  });
 }
 
 void fibre_energies(const Mode& x, void* result) {

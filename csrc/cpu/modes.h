@@ -25,8 +25,8 @@ struct ModeProduct {
 
 TP_FOR_EACH_TARGET(void multiply(const Product&))
 TP_FOR_EACH_TARGET(void mode_product(const ModeProduct&))
-// V Vᴴ in double precision, where the columns of V are the fibres.
-TP_FOR_EACH_TARGET(void gram(const Mode&, double* result))
+// V Vᴴ, where the columns of V are the fibres: in their own precision, or in double.
+TP_FOR_EACH_TARGET(void gram(const Mode&, bool doubled, void* result))
 // The squared norm of each fibre, in the precision of the tensor.
 TP_FOR_EACH_TARGET(void fibre_energies(const Mode&, void* result))
 

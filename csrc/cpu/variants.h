@@ -16,7 +16,7 @@ struct Variant {
   bool (*walk)(const Walk&);
   void (*align)(const Alignment&);
   void (*mode_product)(const ModeProduct&);
-  void (*gram)(const Mode&, double*);
+  void (*gram)(const Mode&, bool, void*);
   void (*fibre_energies)(const Mode&, void*);
 };
 

@@ -126,7 +126,10 @@ class Unfolding {
         variant(target),
         held(0, 0, parts),
         v(x) {
-    if (!std::is_same_v<T, Stored> || (x.before > 1 && x.after > 1)) gather(tensor);
+    if (std::is_same_v<T, Stored> && (x.before == 1 || x.after == 1)) return;
+    held = Matrix<T>(columns, rows, parts);
+    copy_fibres(x, parts, tensor, held.begin());
+    v = {held.dtype(), columns, rows, 1, held.begin()};
   }
 
   // UᴴV, or its transpose if the fibres are the rows in memory.
@@ -157,44 +160,10 @@ class Unfolding {
     return result;
   }
 
-  // V Vᴴ, from its upper blocks.
-  Matrix<T> gram() {
-    if (v.after > 1) gather(static_cast<const T*>(v.data));
-    const T* entries = static_cast<const T*>(v.data);
-    Matrix<T> result(rows, rows, parts);
-    const int64_t block = rows <= 96 ? rows : rows <= 384 ? 48 : 96;
-    for (int64_t first = 0; first < rows; first += block) {
-      const int64_t last = std::min(first + block, rows);
-      variant.kernel->multiply({v.dtype,
-                                last,
-                                last - first,
-                                columns,
-                                {entries, 1, rows, false},
-                                {entries + first * parts, rows, 1, true},
-                                result.begin() + first * parts,
-                                rows});
-      for (int64_t j = 0; j < first; ++j) {
-        for (int64_t i = first; i < last; ++i) {
-          const T* from = result.begin() + (j * rows + i) * parts;
-          T* to = result.begin() + (i * rows + j) * parts;
-          to[parts - 1] = -from[parts - 1], to[0] = from[0];
-        }
-      }
-    }
-    return result;
-  }
-
   const int64_t rows, columns;
   const int parts;
 
  private:
-  template <class Stored>
-  void gather(const Stored* tensor) {
-    held = Matrix<T>(columns, rows, parts);
-    copy_fibres(v, parts, tensor, held.begin());
-    v = {held.dtype(), columns, rows, 1, held.begin()};
-  }
-
   const Variant& variant;
   Matrix<T> held;
   Mode v;

@@ -37,22 +37,25 @@ struct AscentRule {
 template <class T, class Stored>
 class Subspace {
  public:
-  Subspace(const Variant& variant, const AscentRule& constants, const Mode& x, int parts,
+  Subspace(const Variant& target, const AscentRule& constants, const Mode& fibres, int part_count,
            double whole)
-      : kernel(*variant.kernel),
+      : variant(target),
+        kernel(*target.kernel),
         rule(constants),
-        v(variant, x, static_cast<const Stored*>(x.data), parts),
+        x(fibres),
+        parts(part_count),
         energy(whole) {}
 
   // Returns false, with nothing written, if single precision would hide the squared error.
   bool ascent_step(const Stored* point, int64_t rank, Stored* target, double* statistics) {
-    const int64_t size = v.rows;
-    const Matrix<T> start(size, rank, v.parts, point);
-    if (size <= std::min(int64_t(rule.square_up_to) * rank, v.columns)) square = v.gram();
+    const int64_t size = x.size;
+    const Matrix<T> start(size, rank, parts, point);
+    size <= std::min(int64_t(rule.square_up_to) * rank, x.before * x.after) ? form_square()
+                                                                            : unfold();
     Matrix<T> u = start.copy(), seen = image(u);
     const bool resolves = energy - value(u, seen) >= rule.delicate * kEpsilon<T> * energy;
     if (!resolves && sizeof(T) == 4) return false;
-    if (!resolves && square) square.reset(), seen = image(u);
+    if (!resolves && square) unfold(), seen = image(u);
 
     const Matrix<T> half_gradient = pull(seen);
     const double first = value(u, seen), gap = energy - first;
@@ -89,19 +92,29 @@ class Subspace {
   }
 
  private:
+  void form_square() {
+    variant.gram(x, sizeof(T) == 8, square.emplace(x.size, x.size, parts).begin());
+  }
+  void unfold() {
+    square.reset(), v.emplace(variant, x, static_cast<const Stored*>(x.data), parts);
+  }
+
   // UᴴV, or V Vᴴ U if there is a `square`.
   Matrix<T> image(const Matrix<T>& u) const {
-    return square ? u.premultiplied(kernel, square->plain(), v.rows) : v.image(u);
+    return square ? u.premultiplied(kernel, square->plain(), x.size) : v->image(u);
   }
   // V Vᴴ U, from that image.
-  Matrix<T> pull(const Matrix<T>& seen) const { return square ? seen.copy() : v.pull(seen); }
+  Matrix<T> pull(const Matrix<T>& seen) const { return square ? seen.copy() : v->pull(seen); }
   double value(const Matrix<T>& u, const Matrix<T>& seen) const {
     return seen.dot(square ? u : seen);
   }
 
+  const Variant& variant;
   const Kernel& kernel;
   const AscentRule& rule;
-  Unfolding<T> v;
+  const Mode x;
+  const int parts;
+  std::optional<Unfolding<T>> v;
   std::optional<Matrix<T>> square;  // V Vᴴ, where that is cheaper than V
   const double energy;
 };

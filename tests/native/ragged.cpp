@@ -91,7 +91,9 @@ bool exercise_modes(const Variant& variant, Dtype dtype, int parts, const int64_
   variant.mode_product(
       {mode, {u.data(), size, 1, false}, rank, by_column.data(), after, before * after});
   std::vector<double> gram(size_t(size * size * parts));
-  variant.gram(mode, gram.data());
+  variant.gram(mode, true, gram.data());
+  std::vector<T> native(gram.size());
+  variant.gram(mode, false, native.data());
   std::vector<T> energies(size_t(before * after));
   variant.fibre_energies(mode, energies.data());
   const auto all_are = [parts](const auto& values, int64_t terms) {
@@ -101,7 +103,8 @@ bool exercise_modes(const Variant& variant, Dtype dtype, int parts, const int64_
     return true;
   };
   return std::count(energies.begin(), energies.end(), T(size)) == before * after &&
-         all_are(y, size) && all_are(by_column, size) && all_are(gram, before * after);
+         all_are(y, size) && all_are(by_column, size) && all_are(gram, before * after) &&
+         all_are(native, before * after);
 }
 
 // Sets of irregular points, each aligned to itself.

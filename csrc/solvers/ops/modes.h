@@ -63,7 +63,7 @@ inline Tensor gram(const Tensor& input, int64_t axis) {
                                parts == 2 ? ScalarType::ComplexDouble : ScalarType::Double);
   auto* out = static_cast<double*>(result.mutable_data_ptr());
   for_items(x.items, x.entries * x.size, [&](int64_t item) {
-    variant().gram(x.mode(item), out + item * x.size * x.size * parts);
+    variant().gram(x.mode(item), true, out + item * x.size * x.size * parts);
   });
   return result;
 }
