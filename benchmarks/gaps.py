@@ -25,7 +25,7 @@ from torch import Tensor
 
 import torch_polar as tp
 
-PATIENCE = 50  # seconds
+PATIENCE = 35  # seconds
 
 
 def _timed(peer: Callable[..., float], *arguments: Any) -> tuple[float, float]:

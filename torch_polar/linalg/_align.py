@@ -13,7 +13,7 @@ from ._registry import is_traced, is_watched, refuse_traced_transform
 
 
 class Alignment(NamedTuple):
-    """The map ``scale * source @ rotation.mT + translation``, for each set of a batch.
+    """What :func:`align` finds: the map ``scale * source @ rotation.mT + translation``.
 
     Attributes:
         rotation: Shape ``(*batch, d, d)``.
@@ -26,7 +26,11 @@ class Alignment(NamedTuple):
     scale: Tensor
 
     def apply(self, points: Tensor) -> Tensor:
-        """Move points of shape ``(*batch, count, d)``."""
+        """Move points by this map.
+
+        Args:
+            points: Shape ``(*batch, count, d)``, which is also that of the result.
+        """
         turned = self.scale[..., None, None] * (points @ self.rotation.mT)
         return turned + self.translation.unsqueeze(-2)
 
@@ -39,10 +43,12 @@ def align(
     scale: bool = False,
     reflection: bool = False,
 ) -> Alignment:
-    """Minimise Σ wᵢ ‖c R sᵢ + t − yᵢ‖² over rotations R, translations t and, if asked, scales c.
+    """The rigid motion that best carries one set of points onto another: Kabsch's algorithm.
 
-    It is differentiable wherever R is unique. Where it is not, as for collinear points in three
-    dimensions, R is one of the best rotations and the gradient is finite.
+    It minimises Σ wᵢ ‖c R sᵢ + t − yᵢ‖² over rotations R and translations t. With ``scale`` it also
+    fits c, which is Umeyama's method, or Procrustes analysis. It is differentiable wherever R is
+    unique. Where it is not, as for collinear points in three dimensions, R is one of the best
+    rotations and the gradient is finite.
 
     Args:
         source: Real points of shape ``(*batch, count, d)``.
@@ -52,10 +58,14 @@ def align(
         scale: Also fit c.
         reflection: Allow an R of determinant −1.
 
+    Returns:
+        An :class:`Alignment` of ``rotation``, ``translation`` and ``scale``, for each set.
+
     Example:
+        >>> import torch, torch_polar as tp
         >>> source = torch.randn(10, 3)
         >>> target = 2 * source.roll(1, -1) + 5
-        >>> found = align(source, target, scale=True)
+        >>> found = tp.align(source, target, scale=True)
         >>> torch.allclose(found.apply(source), target, atol=1e-4), round(float(found.scale), 3)
         (True, 2.0)
     """

@@ -54,15 +54,17 @@ def warn_once_if_missing() -> None:
 
 
 def kernel_info() -> dict[str, Any]:
-    """Say which code computes polar factors.
+    """Say whether the compiled kernel is in use, and with which instruction set.
 
     Returns:
-        ``compiled``: whether the C++ kernel is loaded. ``reason``: why not, or None.
-        ``cpu``: the instruction set in use, or ``"portable"``. ``cpu_available``: those that this
-        processor runs. ``threads``: torch's thread count. ``cuda``: the state of the CUDA kernel.
+        A dictionary. ``compiled`` says whether the C++ kernel is loaded, and ``reason`` why not.
+        ``cpu`` is the instruction set in use, or ``"portable"``, and ``cpu_available`` lists those
+        that this processor runs. ``threads`` is torch's thread count, and ``cuda`` the state of the
+        CUDA kernel.
 
     Example:
-        >>> isinstance(kernel_info()["compiled"], bool)
+        >>> import torch_polar as tp
+        >>> isinstance(tp.kernel_info()["compiled"], bool)
         True
     """
     available = instruction_sets() if COMPILED else []

@@ -37,9 +37,11 @@ def _working_copy(x: Tensor) -> Tensor:
 def polar_factor(x: Tensor, *, special: bool = False) -> Tensor:
     """The nearest matrix with orthonormal columns (rows, if ``x`` is wide).
 
-    Accurate to 50 eps at any condition number and scale. Differentiable to any order wherever
-    ``x`` has full rank, repeated singular values included. A matrix holding a NaN or an infinity
-    gives NaN, and leaves the rest of the batch alone.
+    It equals ``U @ Vh`` from the thin SVD of ``x``, and ``polar_factor(a.mH @ b)`` solves the
+    orthogonal Procrustes problem of minimising ‖a Q − b‖. The result is accurate to 50 eps at any
+    condition number and scale. It is differentiable to any order wherever ``x`` has full rank, even
+    where singular values repeat. A matrix that holds a NaN or an infinity gives NaN, and leaves
+    the rest of the batch alone.
 
     Args:
         x: Shape ``(*batch, m, n)``, real or complex. Half types are computed in float32.
@@ -50,7 +52,8 @@ def polar_factor(x: Tensor, *, special: bool = False) -> Tensor:
         U, with the shape and dtype of ``x``.
 
     Example:
-        >>> u = polar_factor(torch.randn(100, 8, 3))
+        >>> import torch, torch_polar as tp
+        >>> u = tp.polar_factor(torch.randn(100, 8, 3))
         >>> torch.allclose(u.mH @ u, torch.eye(3), atol=1e-5)
         True
     """
@@ -80,8 +83,9 @@ def polar(x: Tensor, *, side: str = "right") -> tuple[Tensor, Tensor]:
         and m×m on the left.
 
     Example:
+        >>> import torch, torch_polar as tp
         >>> x = torch.randn(5, 3, dtype=torch.complex128)
-        >>> u, h = polar(x)
+        >>> u, h = tp.polar(x)
         >>> torch.allclose(u @ h, x)
         True
     """

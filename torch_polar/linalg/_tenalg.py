@@ -135,15 +135,19 @@ class _Backend(core_tenalg.CoreTenalgBackend, backend_name="torch_polar"):  # ty
 
 @functools.cache
 def tenalg_backend() -> Any:
-    """A backend for ``tensorly.tenalg`` whose mode products run on the compiled kernel.
+    """A backend for ``tensorly.tenalg`` that runs tensorly's mode products on our kernel.
 
-    It takes torch tensors on the CPU and NumPy arrays, real or complex, where one size of the
-    matrix is at most 512 (64 without AVX2). It is differentiable. Everything else goes to
-    tensorly's own functions.
+    Once it is set, ``mode_dot`` and ``multi_mode_dot`` get faster, and with them tensorly's own
+    decompositions, whose results do not change. The kernel takes torch tensors on the CPU and NumPy
+    arrays, real or complex, if one size of the matrix is at most 512 (or 64 on a processor without
+    AVX2). Everything else goes to tensorly's own functions. The products are differentiable.
+
+    Returns:
+        An object to pass to ``tensorly.tenalg.set_backend``.
 
     Example:
-        >>> import tensorly
-        >>> tensorly.tenalg.set_backend(tenalg_backend())
+        >>> import numpy as np, tensorly, torch_polar as tp
+        >>> tensorly.tenalg.set_backend(tp.tenalg_backend())
         >>> tensorly.tenalg.mode_dot(np.ones((4, 5, 6)), np.ones((2, 5)), 1).shape
         (4, 2, 6)
         >>> tensorly.tenalg.set_backend("core")

@@ -8,7 +8,9 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Input that a solver cannot take, in fields that a front end can word in its own terms.
+    """A ``ValueError`` for input that a solver cannot take, with its message in parts.
+
+    A program with an interface of its own can use them to word the error in its own terms.
 
     Attributes:
         argument: The name of the argument at fault.

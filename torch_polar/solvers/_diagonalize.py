@@ -15,15 +15,26 @@ from .results import CPFit
 
 
 def rank_one(tensor: Any, *, symmetric: bool = False, **options: Any) -> CPFit:
-    """The best approximation w · u₁ ⊗ ⋯ ⊗ u_d with unit vectors (HOPM, or S-HOPM).
+    """The best rank-one approximation of a tensor: a weight times one unit vector for each mode.
 
-    This is :func:`orthogonal_cp` at rank 1, with its keywords. The problem has local maxima, so
-    use ``starts``.
+    This is the higher-order power method (HOPM, or S-HOPM if symmetric), made to converge. The
+    weight's magnitude at the global optimum is the tensor's spectral norm. The problem has local
+    maxima, so give several ``starts`` unless one term dominates.
+
+    Args:
+        tensor: A tensor or NumPy array with two or more modes, real or complex, dense or sparse.
+        symmetric: Use one vector for all modes. The tensor must be symmetric.
+        **options: The other keywords of :func:`orthogonal_cp`.
+
+    Returns:
+        A :class:`CPFit` with ``weights`` of shape ``(1,)`` and a factor of shape ``(nᵢ, 1)`` for
+        each mode.
 
     Example:
+        >>> import torch, torch_polar as tp
         >>> v = torch.tensor([0.6, 0.8])
         >>> x = -3 * torch.einsum("i,j,k,l->ijkl", v, v, v, v)
-        >>> round(rank_one(x, symmetric=True).weights.item(), 4)
+        >>> round(tp.rank_one(x, symmetric=True).weights.item(), 4)
         -3.0
     """
     return orthogonal_cp(tensor, 1, symmetric=symmetric, **options)
@@ -43,24 +54,36 @@ def orthogonal_cp(
     shard_mode: int = 0,
     **shared: Unpack[Shared],
 ) -> CPFit:
-    """The best sum of rank-one terms whose factors are orthonormal (LROAT, or S-LROAT).
+    """A CP (CANDECOMP/PARAFAC) decomposition whose factors all have orthonormal columns.
 
-    Weights come by falling magnitude, and are positive unless the tensor is real and symmetric
-    of even order.
+    It finds the best sum of so many orthogonal rank-one terms, by the paper's LROAT or S-LROAT.
+    Unlike an ordinary CP decomposition, a best fit always exists, but it cannot fit every tensor.
 
     Args:
-        tensor: A tensor or NumPy array of order 2 or more, real or complex.
-        rank: The number of terms; at most the smallest size.
+        tensor: A tensor or NumPy array with two or more modes, real or complex, dense or sparse.
+        rank: The number of terms, which is at most the size of the shortest mode.
         max_error: In place of ``rank``: take the fewest terms with at most this relative error.
-            Orthogonal terms cannot fit every tensor, so a target that is missed warns.
+            If even the most terms miss it, you get those and a warning.
         symmetric: Use one factor for all modes. The tensor must be symmetric.
-        tied: As for :func:`tucker`, like ``batch_dims``, ``memory``, ``group`` and ``shard_mode``.
-        **shared: See :func:`maximize`. Up to 4096 entries, 16 starts are the default.
+        tied: Modes that share one factor, such as ``(0, 1)``, or a list of such groups.
+        batch_dims: How many leading axes index separate tensors, which each get their own fit.
+        memory: Bytes to work in, as for :func:`tucker`.
+        group: A ``torch.distributed`` group. Each process passes its shard of the tensor.
+        shard_mode: The mode along which the shards lie, in the order of the processes.
+        **shared: The keywords that every solver takes, such as ``init``, ``starts``, ``tol`` and
+            ``max_iter``. They are listed under :func:`maximize`. For a tensor of up to 4096
+            entries, 16 starts are the default.
+
+    Returns:
+        A :class:`CPFit`, which unpacks as ``weights, factors``, of shapes ``(rank,)`` and
+        ``(nᵢ, rank)``. The weights come by falling magnitude. They are positive, unless the tensor
+        is real and symmetric with an even number of modes.
 
     Example:
+        >>> import torch, torch_polar as tp
         >>> x = torch.zeros(3, 3, 3, dtype=torch.float64)
         >>> x[0, 0, 0], x[1, 1, 1] = 2, 5
-        >>> orthogonal_cp(x, 2).weights.round(decimals=9).tolist()
+        >>> tp.orthogonal_cp(x, 2).weights.round(decimals=9).tolist()
         [5.0, 2.0]
     """
     layout = {"tied": bool(symmetric) or tied, "batch_dims": batch_dims, "shard_mode": shard_mode}
@@ -81,33 +104,40 @@ def joint_diagonalize(
     group: Any = None,
     **shared: Unpack[Shared],
 ) -> CPFit:
-    """Make a set of tensors as diagonal as one set of orthonormal factors can.
+    """Approximate joint diagonalization of a set of matrices or tensors, as in JADE and SOBI.
 
-    Maximises Σ_ℓ α_ℓ ‖diag W_ℓ‖², where W_ℓ depends on ``structure``:
+    It finds the orthonormal factors that make all of them as diagonal as possible at once. That
+    is, it maximises ``Σ_ℓ α_ℓ ‖diag W_ℓ‖²``, where ``W_ℓ`` depends on ``structure``:
 
-    - ``"general"``: A_ℓ ×₁ U₁† ⋯ ×_d U_d†. For matrices that is ``U1.mH @ A @ U2.conj()``.
+    - ``"general"``: ``A_ℓ ×₁ U₁† ⋯ ×_d U_d†``. For matrices that is ``U1.mH @ A @ U2.conj()``.
     - ``"symmetric"``: the same with one U. For matrices, ``U.mH @ A @ U.conj()``.
     - ``"hermitian"``: ``U.mH @ A @ U``, for matrices only. U is ``factors[0]``.
     - ``"normal"``: the same for matrices that need only commute with their conjugate transposes,
-      such as unitary ones. The fit is complex.
-
-    Row ℓ of the fit's ``weights`` is diag W_ℓ. Its ``relative_error`` is weighted by α.
+        such as unitary ones. The fit is complex.
 
     Args:
-        tensors: A list of tensors of one shape, or their stack.
-        rank: The number of columns; by default the smallest size.
-        max_error: As for :func:`orthogonal_cp`, like ``memory``.
-        weights: The paper's α, one number ≥ 0 for each tensor.
+        tensors: A list of tensors of one shape, or their stack along axis 0.
+        rank: The number of columns; by default the size of the shortest mode.
+        max_error: In place of ``rank``: take the fewest columns with at most this relative error.
+        weights: The paper's α, one number ≥ 0 for each tensor. By default all are 1.
         conjugate: Whether † is the conjugate transpose. If not, conjugate each U above.
-        structure: What every tensor is promised to be. It is checked.
+        structure: The symmetry that every tensor has. It is checked.
+        memory: Bytes to work in, as for :func:`tucker`.
         group: A ``torch.distributed`` group. Each process passes its own tensors and weights,
             and gets their diagonals.
-        **shared: See :func:`maximize`. Up to 4096 entries in all, 16 starts are the default.
+        **shared: The keywords that every solver takes, such as ``init``, ``starts``, ``tol`` and
+            ``max_iter``. They are listed under :func:`maximize`. For up to 4096 entries in all,
+            16 starts are the default.
+
+    Returns:
+        A :class:`CPFit` whose ``weights``, of shape ``(tensors, rank)``, hold each tensor's
+        diagonal. Its ``relative_error`` is weighted by α.
 
     Example:
+        >>> import torch, torch_polar as tp
         >>> q = torch.linalg.qr(torch.randn(4, 4, dtype=torch.complex128)).Q
         >>> matrices = [q * torch.randn(4) @ q.mH for _ in range(3)]
-        >>> joint_diagonalize(matrices, structure="hermitian").relative_error < 1e-9
+        >>> tp.joint_diagonalize(matrices, structure="hermitian").relative_error < 1e-9
         True
     """
     tied = structure != "general" or ()

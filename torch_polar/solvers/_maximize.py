@@ -20,8 +20,10 @@ from .starts import orthonormal, with_random_starts
 def maximize(objective: Callable[..., Tensor], start: Any, **shared: Unpack[Shared]) -> Solution:
     """Maximise a differentiable function of matrices with orthonormal columns.
 
-    Each sweep replaces every matrix in turn by ``polar_factor(∇h(U) + γU)``. That is the paper's
-    APDOI(-S) for a list of matrices, and PDOI(-S) for one. Every solver takes the keywords below.
+    This is optimisation on a product of Stiefel manifolds, with no step size to choose. Each sweep
+    replaces every matrix U in turn by ``polar_factor(∇h(U) + γU)``, where h is the objective as a
+    function of U alone and γ is the shift. That is the paper's APDOI(-S) for a list of matrices,
+    and PDOI(-S) for one. Every solver takes the keywords below.
 
     Args:
         objective: Called as ``objective(*factors)``; returns a real scalar tensor.
@@ -29,12 +31,12 @@ def maximize(objective: Callable[..., Tensor], start: Any, **shared: Unpack[Shar
             is replaced by the nearest orthonormal one. Shape ``(starts, n, r)`` gives many starts.
 
     Keyword Args:
-        shift: ``"auto"`` adapts γ and extrapolates, and never lets the objective fall, and leaves
-            a saddle. A number is the paper's γ, and runs its algorithm to the letter.
+        shift: ``"auto"``, the default, adapts γ so that the objective never falls, extrapolates,
+            and escapes saddle points. A number is the paper's γ, and runs its algorithm exactly.
         init: For the tensor solvers: starting factors, an earlier fit, a pair of a core and
             factors, ``"svd"`` (the default) or ``"random"``.
         starts: How many starts run as one batch, the extra ones random. The best is returned.
-        seed: Of the random numbers used; 0 by default. None draws a fresh one.
+        seed: The seed of the random numbers; 0 by default. None draws a fresh one.
         tol: Stop when a sweep gains at most this share of the objective (for Tucker fits, of the
             squared error). 0 turns this off, which is the default except for Tucker fits.
         gtol: Stop when the Riemannian gradient is at most this share of the Euclidean one (or,
@@ -44,9 +46,13 @@ def maximize(objective: Callable[..., Tensor], start: Any, **shared: Unpack[Shar
         callback: Called with a :class:`Sweep` after each sweep. Returning True stops the run.
         progress: Show a progress bar on standard error.
 
+    Returns:
+        A :class:`Solution`, with the matrices as ``factors`` and the run's history as ``report``.
+
     Example:
+        >>> import torch, torch_polar as tp
         >>> a = torch.diag(torch.tensor([3.0, -5.0, 2.0, 1.0]))
-        >>> found = maximize(lambda u: torch.trace(u.mH @ a @ u), torch.randn(4, 2))
+        >>> found = tp.maximize(lambda u: torch.trace(u.mH @ a @ u), torch.randn(4, 2))
         >>> round(found.report.objective[-1], 3)
         5.0
     """

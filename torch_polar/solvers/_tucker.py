@@ -37,38 +37,54 @@ def tucker(
     device: torch.device | str | None = None,
     **shared: Unpack[Shared],
 ) -> TuckerFit:
-    """Approximate a tensor by a small core and one orthonormal factor for each mode.
+    """Tucker decomposition: a small core, and one orthonormal factor for each mode.
+
+    The fit starts from a truncated higher-order SVD (HOSVD), and then minimises the same error as
+    higher-order orthogonal iteration (HOOI). It stops when a sweep over the factors lowers the
+    squared error by less than ``tol=5e-4`` of itself, unless you give ``gtol``. The guides are
+    docs/tucker.md and, for missing entries and sparse tensors, docs/gaps.md.
 
     Args:
-        tensor: A tensor or NumPy array of order 2 or more, real or complex. A NumPy memmap, an
-            HDF5 dataset or a like object with ``shape``, ``dtype`` and slicing is read in slabs.
-            Of an xarray ``DataArray``, NaN entries are missing, and modes may be given by name.
+        tensor: A tensor or NumPy array with two or more modes, real or complex. A NumPy memmap, an
+            HDF5 dataset or another object with ``shape``, ``dtype`` and slicing is read in slabs.
+            In an xarray ``DataArray``, NaN marks a missing entry, and modes may be given by name.
             Masked arrays and the sparse tensors of torch, SciPy and pyttb are taken as they are.
-        rank: One int for each of ``modes``, one int for all, or a float: the share of the
-            tensor's entries that core and factors may hold, as in tensorly. A dictionary
-            gives the modes to compress with their ranks.
+        rank: One int for each of ``modes``, or one int for all. A float is the share of the
+            tensor's entries that core and factors may hold, as in tensorly. A dictionary gives the
+            modes to compress with their ranks. With ``init``, it may be left out.
         max_error: In place of ``rank``: choose small ranks with at most this relative error.
         modes: The modes to compress; all by default, or those of a fit given as ``init``.
         tied: Modes that share one factor, such as ``(0, 1)``, or a list of such groups.
-        mask: True or 1 where an entry is observed; it may broadcast. The other entries are never
-            used. For a sparse tensor, ``"stored"`` makes them missing, where else they are zeros.
-        holdout: The share of the observed entries on which to measure ``held_out_error``. With
+        mask: True or 1 where an entry is known, in any shape that broadcasts to the tensor's. The
+            other entries are never used. For a sparse tensor, ``"stored"`` says that the entries
+            which it does not store are missing; without it they are zeros.
+        holdout: The share of the known entries on which to measure ``held_out_error``. With
             missing entries, ``max_error`` holds out about 0.1 unless this says otherwise.
-        method: ``"lmpd"`` takes polar steps; ``"hooi"`` takes an SVD for each block.
+        method: ``"lmpd"`` updates each factor by polar steps, and ``"hooi"`` by an SVD.
         fixed: Modes whose factor stays as ``init`` gives it.
-        batch_dims: So many leading axes index separate tensors, which are fitted together.
+        batch_dims: How many leading axes index separate tensors, which each get their own fit.
         memory: Bytes to work in, beyond the result. For an array on disk the default is 512 MiB.
         group: A ``torch.distributed`` group. Each process passes its shard of the tensor.
         shard_mode: The mode along which the shards lie, in the order of the processes.
-        dtype: To compute in. By default the tensor's; float64 for integers, float32 for half.
-        device: To compute on; the tensor's by default.
-        **shared: See :func:`maximize`. Sweeps stop on progress, at ``tol=5e-4``, unless ``gtol``
-            is given. With ``init``, ``rank`` may be left out.
+        dtype: The dtype to compute in. By default it is the tensor's, or float64 for integers and
+            float32 for half types.
+        device: The device to compute on; the tensor's by default.
+        **shared: The keywords that every solver takes, such as ``init``, ``starts``, ``tol`` and
+            ``max_iter``. They are listed under :func:`maximize`.
+
+    Returns:
+        A :class:`TuckerFit`, which unpacks as ``core, factors``. For a tensor of shape
+        ``(n₁, …, nₖ)`` at ranks ``(r₁, …, rₖ)``, the core has shape ``(r₁, …, rₖ)``, and factor i
+        has shape ``(nᵢ, rᵢ)``.
 
     Example:
+        >>> import torch, torch_polar as tp
         >>> x = torch.einsum("ia,ja,ka->ijk", *torch.randn(3, 20, 2))
-        >>> core, factors = fit = tucker(x, max_error=0.01)
-        >>> tuple(core.shape), fit.relative_error < 1e-5
+        >>> core, factors = tp.tucker(x, (4, 3, 2))
+        >>> tuple(core.shape), [tuple(factor.shape) for factor in factors]
+        ((4, 3, 2), [(20, 4), (20, 3), (20, 2)])
+        >>> fit = tp.tucker(x, max_error=0.01)
+        >>> fit.rank, fit.relative_error < 1e-5
         ((2, 2, 2), True)
     """
     init, (tensor, known) = shared.get("init"), unmasked(tensor)
@@ -100,22 +116,30 @@ def joint_tucker(
     group: Any = None,
     **shared: Unpack[Shared],
 ) -> TuckerFit:
-    """Compress a set of tensors with one set of factors, and a core for each.
+    """Compress a set of tensors with one set of factors, and a core for each tensor.
 
-    Maximises Σ_ℓ α_ℓ ‖A_ℓ ×₁ U₁† ⋯ ×_d U_d†‖². The fit's ``core`` stacks the cores along axis 0,
-    and its ``relative_error`` is weighted like the objective.
+    This is also known as multilinear PCA, without the centring. It maximises the weighted sum of
+    the cores' squared norms, ``Σ_ℓ α_ℓ ‖A_ℓ ×₁ U₁† ⋯ ×_d U_d†‖²``.
 
     Args:
-        tensors: A list of tensors of one shape, or their stack.
-        rank: As for :func:`tucker`, like ``max_error`` and ``memory``.
-        weights: The paper's α, one number ≥ 0 for each tensor.
+        tensors: A list of tensors of one shape, or their stack along axis 0.
+        rank: One int for each mode of a tensor, one int for all, or a share as in :func:`tucker`.
+        max_error: In place of ``rank``: choose small ranks with at most this relative error.
+        weights: The paper's α, one number ≥ 0 for each tensor. By default all are 1.
         conjugate: Whether † is the conjugate transpose or the plain one.
+        memory: Bytes to work in, as for :func:`tucker`.
         group: A ``torch.distributed`` group. Each process passes its own tensors and weights,
             and gets their cores.
-        **shared: See :func:`maximize`.
+        **shared: The keywords that every solver takes, such as ``init``, ``starts``, ``tol`` and
+            ``max_iter``. They are listed under :func:`maximize`.
+
+    Returns:
+        A :class:`TuckerFit` whose ``core`` stacks the cores along axis 0. Its ``relative_error`` is
+        weighted like the objective.
 
     Example:
-        >>> cores, factors = joint_tucker([torch.randn(6, 5, 4) for _ in range(7)], (3, 2, 2))
+        >>> import torch, torch_polar as tp
+        >>> cores, factors = tp.joint_tucker([torch.randn(6, 5, 4) for _ in range(7)], (3, 2, 2))
         >>> tuple(cores.shape)
         (7, 3, 2, 2)
     """

@@ -22,29 +22,31 @@ _DENSE = 300
 
 
 class Verdict(str, enum.Enum):
-    """The kind of a point."""
+    """The kind of point that :func:`diagnose` has found, from the gradient and the Hessian."""
 
     MAXIMUM = "strict local maximum"
-    """Up to the objective's symmetries. Sweeps that approach it converge linearly."""
+    """f falls in every direction but those of its symmetries. Sweeps converge to it linearly."""
     SADDLE = "saddle"
     """Stationary, and f rises in some direction. A local minimum counts as one."""
     DEGENERATE = "degenerate"
     """Stationary, and flat to second order in a direction that is no symmetry."""
     NOT_STATIONARY = "not stationary"
+    """The gradient is not yet small. Tucker fits stop before that, unless given ``tol=0``."""
 
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """First and second order facts about a point.
+    """What the gradient and the Hessian say about a point. :func:`diagnose` returns it.
 
     Attributes:
-        verdict: What they add up to.
-        gradient_norm: Of the Riemannian gradient.
-        min_eigenvalue: Of the full Riemannian Hessian, away from the symmetries.
-        max_eigenvalue: Likewise. Both are NaN if the symmetries leave no direction.
+        verdict: The kind of point.
+        gradient_norm: The norm of the Riemannian gradient.
+        min_eigenvalue: The least eigenvalue of the Riemannian Hessian, leaving out the directions
+            along which a symmetry keeps the objective constant.
+        max_eigenvalue: The greatest. Both are NaN if the symmetries leave no direction.
         dimension: How many real directions are left.
-        symmetries: For each block ``"unitary"``, ``"phase"``, ``"global phase"`` or None.
-        eigenvalues: All of them, rising, for a small problem; else None.
+        symmetries: For each matrix, ``"unitary"``, ``"phase"``, ``"global phase"`` or None.
+        eigenvalues: All of them in rising order, or None beyond 300 real coordinates.
     """
 
     verdict: Verdict
@@ -125,14 +127,18 @@ def diagnose(
     problems use Lanczos iteration on Hessian-vector products, and never form the Hessian.
 
     Args:
-        objective: As for :func:`maximize`.
+        objective: Called as ``objective(*factors)``; returns a real scalar tensor.
         point: An orthonormal ``(n, r)`` matrix, a list of them, or a result.
         gtol: The largest relative gradient that counts as stationary: by default 1e-6 in double
             precision and 1e-3 in single.
 
+    Returns:
+        A :class:`Diagnosis`, with the ``verdict`` and the figures behind it.
+
     Example:
+        >>> import torch, torch_polar as tp
         >>> a = torch.diag(torch.tensor([3.0, 2.0, 1.0]))
-        >>> diagnose(lambda u: torch.trace(u.mH @ a @ u), torch.eye(3)[:, 1:2]).verdict
+        >>> tp.diagnose(lambda u: torch.trace(u.mH @ a @ u), torch.eye(3)[:, 1:2]).verdict
         <Verdict.SADDLE: 'saddle'>
     """
     factors = checked_point(objective, point, "point")

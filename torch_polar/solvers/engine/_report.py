@@ -8,11 +8,17 @@ from torch import Tensor
 
 
 class ConvergenceWarning(UserWarning):
-    """A solver ran out of sweeps, stalled, or could not meet ``max_error``."""
+    """A solver ran out of sweeps, stalled, or could not meet ``max_error``.
+
+    The result is still returned, and the message says what to change.
+    """
 
 
 class StopReason(str, enum.Enum):
-    """Why the sweeps ended."""
+    """Why a solver stopped. Only the first two reasons count as converged.
+
+    A result has it as ``report.reason``. See docs/solvers.md#what-converged-means.
+    """
 
     STATIONARY = "stationary"
     """The relative Riemannian gradient fell to ``gtol``."""
@@ -28,12 +34,20 @@ class StopReason(str, enum.Enum):
 
 @dataclass(frozen=True)
 class Sweep:
-    """What a callback sees after a sweep: that of the best start so far, if there are several.
+    """What a ``callback`` gets after each sweep. With several starts, it shows the best so far.
 
     Attributes:
-        number: Sweeps done, from 1.
-        objective: As in :class:`Report`, like ``gradient_norm`` and ``step``.
+        number: How many sweeps are done, counting from 1.
+        objective: The objective after this sweep.
+        gradient_norm: The norm of the Riemannian gradient.
+        step: How far this sweep moved the matrices.
         factors: The current matrices, before the ordering and signs of the final result.
+
+    Example:
+        >>> import torch, torch_polar as tp
+        >>> fit = tp.tucker(torch.randn(9, 9, 9), 3, tol=0, callback=lambda now: now.number == 2)
+        >>> fit.report
+        Report(reason=CALLBACK, sweeps=2)
     """
 
     number: int
@@ -45,7 +59,7 @@ class Sweep:
 
 @dataclass(frozen=True)
 class Report:
-    """The history of a run, with one entry for each sweep.
+    """How a solver's run went. Every result has one, and its lists have an entry for each sweep.
 
     Attributes:
         reason: Why it stopped.

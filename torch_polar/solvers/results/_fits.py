@@ -21,10 +21,10 @@ from ._at import checked_indices, cp_entries, tucker_entries
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Solution:
-    """A point that a solver found.
+    """What :func:`maximize` returns. The fits of the tensor solvers have all its members too.
 
     Attributes:
-        factors: Matrices with orthonormal columns.
+        factors: A list of matrices with orthonormal columns, each of shape ``(n, r)``.
         report: How the run went.
     """
 
@@ -33,10 +33,17 @@ class Solution:
     _diagnose: Callable[..., Diagnosis] | None = field(default=None, init=False)
 
     def diagnose(self, *, gtol: float | None = None, item: Any = None) -> Diagnosis:
-        """Say what kind of point this is, for one ``item`` of a batch. See :func:`diagnose`.
+        """Say whether this is a local maximum, a saddle or neither, as :func:`diagnose` does.
 
-        For this a result refers to the data that it was fitted to, and refuses if they have
-        changed. A copy or a saved one does not refer to them.
+        A result refers to the data that it was fitted to for this, and refuses if they have
+        changed. A copy, a saved result and a fit with missing entries cannot diagnose themselves.
+
+        Args:
+            gtol: The largest relative gradient that counts as stationary.
+            item: For a batch, the index of the tensor to look at.
+
+        Returns:
+            The verdict, and the figures behind it.
         """
         if self._diagnose is None:
             raise ValueError(
@@ -91,9 +98,12 @@ class _Fit(Solution):
             indices: Integers of shape (modes, count), as in a sparse COO tensor. Any shape after
                 the first axis is that of the result, and negative indices count from the end.
 
+        Returns:
+            The entries, of shape ``(count,)``.
+
         Example:
-            >>> from torch_polar import tucker
-            >>> tucker(torch.ones(4, 5, 6), 1).at([[0, 3], [1, 4], [2, 5]]).round().tolist()
+            >>> import torch, torch_polar as tp
+            >>> tp.tucker(torch.ones(4, 5, 6), 1).at([[0, 3], [1, 4], [2, 5]]).round().tolist()
             [1.0, 1.0]
         """
         indices = checked_indices(indices, self.shape).to(self.factors[0].device)
@@ -133,17 +143,28 @@ class _Fit(Solution):
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class TuckerFit(_Fit):
-    """A Tucker decomposition. It unpacks as ``core, factors``.
+    """A Tucker decomposition, as :func:`tucker` returns it. It unpacks as ``core, factors``.
 
     Attributes:
-        core: All-orthogonal, with slices of falling norm along each compressed mode.
+        core: The core tensor, with the ranks as its sizes. Along each compressed mode its slices
+            are orthogonal to one another and fall in norm, as in a higher-order SVD.
         factors: One ``(n, r)`` matrix for each of ``modes``; ``(*batch, n, r)`` for a batch.
         modes: The axes of the core that have a factor.
-        relative_error: ‖A − fit‖ / ‖A‖, over the observed entries.
-        errors: The same for each item of a batch, or None.
-        held_out_error: The same on observed entries that a fit of this rank had not seen, or None.
+        relative_error: ‖A − fit‖ / ‖A‖ in the Frobenius norm, over the known entries.
+        errors: The same for each tensor of a batch, or None.
+        held_out_error: The same on known entries that a fit of this rank had not seen. It is None
+            unless ``holdout`` or, with missing entries, ``max_error`` was given.
         conjugate: If False, the core is A contracted with Uᵀ, and Ū rebuilds it.
         coordinates: The names, labels and units of the modes, if the input had them.
+        report: How the run went.
+
+    Example:
+        >>> import torch, torch_polar as tp
+        >>> fit = tp.tucker(torch.randn(20, 10, 5), (4, 3, 2))
+        >>> fit.shape, fit.rank, round(fit.compression_ratio, 1)
+        ((20, 10, 5), (4, 3, 2), 6.9)
+        >>> tuple(fit.to_tensor((..., 0)).shape)
+        (20, 10)
     """
 
     core: Tensor
@@ -179,6 +200,9 @@ class TuckerFit(_Fit):
         Args:
             x: Its last axes are those of the fitted tensor. Modes without a factor may have any
                 size, and more axes may come first.
+
+        Returns:
+            ``x`` projected onto the factors, with the ranks as the sizes of the compressed modes.
         """
         x, adjoints, axes = self._new_data(x, self.modes)
         core = mode_products(x, dict(zip(axes, adjoints, strict=True)))
@@ -190,6 +214,9 @@ class TuckerFit(_Fit):
 
         Args:
             index: Ints and slices, with at most one ``...``, such as ``numpy.s_[:, 3]``.
+
+        Raises:
+            MemoryError: If the result would not fit in the memory that is free.
         """
         parts = _as_slices(index, self.shape)
         dims = self.factors[0].dim() - 2
@@ -245,13 +272,25 @@ def _as_slices(index: Any, shape: tuple[int, ...]) -> list[slice]:
 class CPFit(_Fit):
     """A sum of orthogonal rank-one terms. It unpacks as ``weights, factors``.
 
+    :func:`orthogonal_cp`, :func:`rank_one` and :func:`joint_diagonalize` return it.
+
     Attributes:
         weights: Shape ``(r,)``, by falling magnitude; ``(tensors, r)`` for a joint fit.
         factors: One ``(n, r)`` matrix for each mode. They are equal if the structure is
             symmetric, and ``[U, Ū]`` if it is Hermitian or normal.
-        relative_error: ‖A − fit‖ / ‖A‖. ``errors`` and ``coordinates`` are as in a Tucker fit.
+        relative_error: ‖A − fit‖ / ‖A‖ in the Frobenius norm.
+        errors: The same for each tensor of a batch, or None.
         structure: ``"general"``, ``"symmetric"``, ``"hermitian"`` or ``"normal"``.
         conjugate: If False, the weights are A contracted with Uᵀ, and Ū rebuilds it.
+        coordinates: The names, labels and units of the modes, if the input had them.
+        report: How the run went.
+
+    Example:
+        >>> import torch, torch_polar as tp
+        >>> weights, factors = fit = tp.orthogonal_cp(torch.randn(6, 5, 4), 2)
+        >>> terms = torch.einsum("p,ip,jp,kp->ijk", weights, *factors)
+        >>> torch.allclose(fit.to_tensor(), terms, atol=1e-5)
+        True
     """
 
     weights: Tensor
@@ -280,7 +319,14 @@ class CPFit(_Fit):
 
     @plain_arithmetic()
     def transform(self, x: Any) -> Tensor:
-        """The weights of new data in these factors: of one tensor, or of a stack along axis 0."""
+        """The weights that these factors give to new data.
+
+        Args:
+            x: One tensor with the sizes of the fitted modes, or a stack of them along axis 0.
+
+        Returns:
+            Shape ``(r,)``, or ``(tensors, r)`` for a stack.
+        """
         order = len(self.shape)
         x, adjoints, axes = self._new_data(x, range(order - len(self.factors), order))
         part = mode_products(x, {axes[-1]: adjoints[-1]})
@@ -290,6 +336,6 @@ class CPFit(_Fit):
 
     @plain_arithmetic()
     def to_tensor(self) -> Tensor:
-        """The fitted tensor."""
+        """The fitted tensor, which is the sum of the weighted terms."""
         _require_room(self.shape, self.weights, "use fit.at(indices)")
         return rank_one_sum(self.weights, self._bases())
