@@ -127,7 +127,10 @@ def test_repeated_indices_add_up(shape, count, dtype):
 def test_the_gram_matrix_of_the_start(dtype):
     x = torch.randn(7, 6, 5, dtype=dtype) * (torch.rand(7, 6, 5) < 0.2)
     entries = (
-        Given(x.to_sparse(), False, 2).source(Layout(range(x.dim()), 0, None)).read(ALONE).entries
+        Given(x.to_sparse(), False, 2)
+        .source(Layout(range(x.dim()), 0, None))
+        .read(ALONE, {})
+        .entries
     )
     for mode, size in enumerate(x.shape):
         gram, matrix = entries.gram(mode + 1, 1024, None), x.movedim(mode, 0).flatten(1)

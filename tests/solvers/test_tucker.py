@@ -153,6 +153,26 @@ def test_a_default_fit_does_not_depend_on_memory_order():
     torch.testing.assert_close(list(c_order), list(fortran), atol=1e-8, rtol=0)
 
 
+@pytest.mark.parametrize("scale", [1.0, 1e170])
+def test_the_pass_that_weighs_the_fibres_also_gives_the_norm(scale):
+    x = low_rank((130, 90, 100), (3, 4, 2), 0.1).permute(2, 0, 1)
+    fit = tp.tucker(scale * x, (2, 3, 4))
+    expected = (x - fit.to_tensor() / scale).norm() / x.norm()
+    assert fit.relative_error == pytest.approx(float(expected), rel=1e-10)
+    x[5, 6, 7] = torch.nan
+    with pytest.raises(tp.InputError, match=r"NaN entries \(1 of"):
+        tp.tucker(scale * x, (2, 3, 4))
+
+
+@pytest.mark.parametrize("dtype", DOUBLE)
+@pytest.mark.parametrize("columns", [5, 40])
+def test_a_long_mode_with_few_fibres_starts_at_its_svd(dtype, columns):
+    x = torch.randn(300, columns, dtype=dtype)
+    fit, values = tp.tucker(x, {0: 4}), torch.linalg.svdvals(x)
+    assert fit.report.sweeps == 1
+    assert fit.relative_error == pytest.approx(float(values[4:].norm() / values.norm()), rel=1e-12)
+
+
 def test_no_global_state_changes_and_nothing_is_printed(capsys):
     x = low_rank((50, 40, 45), (3, 3, 3), 0.1, torch.float32)
     state = torch.get_rng_state()

@@ -8,7 +8,7 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from ..linalg import plain_arithmetic
-from .diagnosis import checked_point, diagnoser
+from .diagnosis import Diagnoser, checked_point
 from .engine import Options, Problem, Shared, Start, solve, warn_if_unconverged
 from .objectives import Autograd
 from .results import Solution
@@ -73,5 +73,5 @@ def maximize(objective: Callable[..., Tensor], start: Any, **shared: Unpack[Shar
     state, report = solve(Problem(function, options), Start(begin))
     warn_if_unconverged(report, options)
     solution = Solution(factors=[x[0].clone() for x in state.factors], report=report)
-    solution._diagnose = diagnoser(function, state.factors, state.now)
+    solution._diagnose = Diagnoser(function, state.factors, state.now)
     return solution

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._communicator import Communicator
 from .._coordinates import Coordinates, coordinates_of
 from ._checks import InputError, check_count, is_integer
-from .data import Complete, Data, Given, Layout, Observed, Source, as_modes, as_weights
+from .data import Complete, Data, Given, Layout, Observed, Ranks, Source, as_modes, as_weights
 from .engine import Factors, Options, Report, presented
 from .starts import checked_start
 
@@ -105,9 +105,9 @@ class Request:
         """Whether the first mode after the batch has no factor, as in a stack."""
         return self.modes[0] > len(self.batch)
 
-    def read(self) -> tuple[Complete | Observed, Complete | None]:
+    def read(self, ranks: Ranks) -> tuple[Complete | Observed, Complete | None]:
         """The data. If they are a stack that is scaled by the roots of α, also the plain stack."""
-        data = self.source.read(self.communicator)
+        data = self.source.read(self.communicator, ranks)
         if self.weights is None or data.has_gaps:
             return data, None
         if not self.communicator.sum(self.weights.sum()):

@@ -69,8 +69,8 @@ class Oriented {
                                                     strides.data(), type,
                                                     aoti_torch_device_type_cpu(), -1, &handle));
     const Tensor result(handle);
-    // Smaller blocks are recycled by the allocator, with their pages in place.
-    if (const auto total = size_t(count) * result.element_size(); total >= size_t{32} << 20) {
+    // From this size on, NumPy asks for them too.
+    if (const auto total = size_t(count) * result.element_size(); total >= size_t{4} << 20) {
       ask_for_large_pages(result.mutable_data_ptr(), total);
     }
     return result;

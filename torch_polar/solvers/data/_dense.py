@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...linalg import PIECE, as_real, energy, mode_products, rank_one_sum, to_host
 from .._checks import InputError
-from ._hosvd import hosvd_within, sketched_hosvd, truncation_order
+from ._hosvd import first_sampled_axis, hosvd_within, sketched_hosvd, truncation_order
 from ._interface import Complete, Ranks, times, total
 from ._slabs import Slabs
 from ._symmetry import check_structure
@@ -21,6 +21,7 @@ class Dense(Complete):
     tensor: Slabs
     energy: np.ndarray
     scales: np.ndarray
+    sampled_axis: int | None = None
     dwarfs_factors = True
 
     def __post_init__(self) -> None:
@@ -30,9 +31,15 @@ class Dense(Complete):
         self.count = np.array([math.prod(self.shape[1:])] * self.shape[0])
 
     @classmethod
-    def of(cls, tensor: Slabs, remedy: tuple[str, ...] = ("replace or remove them",)) -> "Dense":
-        """Checks that the entries are finite. ``remedy`` ends the error if they are not."""
-        data = cls(tensor, energy_of(tensor), np.ones(tensor.shape[0]))
+    def of(
+        cls, tensor: Slabs, ranks: Ranks, remedy: tuple[str, ...] = ("replace or remove them",)
+    ) -> "Dense":
+        """Checks that the entries are finite. ``remedy`` ends the error if they are not.
+
+        If the ``ranks`` are known, the same pass does some of the work of :meth:`hosvd`.
+        """
+        axis = first_sampled_axis(tensor, ranks)
+        data = cls(tensor, tensor.energy(axis), np.ones(tensor.shape[0]), axis)
         # The loop squares gradients, which are themselves squares of the data.
         low, high = (1e-8, 1e16) if tensor.dtype.to_real() == torch.float32 else (1e-100, 1e100)
         if low < data.energy.min() and data.energy.max() < high:
@@ -55,7 +62,7 @@ class Dense(Complete):
         limit = math.frexp(torch.finfo(tensor.dtype).max)[1] - 3
         scales = np.ldexp(1.0, np.clip(np.frexp(peak)[1], -limit, limit))
         tensor = tensor.map(lambda _, slab: times(slab, 1 / scales))
-        return cls(tensor, energy_of(tensor), scales)
+        return cls(tensor, tensor.energy(), scales)
 
     def item(self, index: int) -> "Dense":
         one, shape = slice(index, index + 1), (1, *self.tensor.shape[1:])
@@ -77,7 +84,9 @@ class Dense(Complete):
 
     def is_unchanged(self) -> bool:
         eps = torch.finfo(self.tensor.dtype).eps
-        return bool(np.allclose(energy_of(self.tensor), self.energy, rtol=4 * eps, atol=0))
+        return bool(
+            np.allclose(self.tensor.energy(self.sampled_axis), self.energy, rtol=4 * eps, atol=0)
+        )
 
     def truncation_order(self, ranks: Ranks) -> list[int]:
         return truncation_order(self.tensor, ranks)
@@ -161,9 +170,5 @@ class Dense(Complete):
         return self.communicator.sum(total(terms))
 
     def _of(self, derived: Slabs) -> "Dense":
-        data = Dense.of(derived)
+        data = Dense.of(derived, {})
         return replace(data, scales=data.scales * self.scales)
-
-
-def energy_of(tensor: Slabs) -> np.ndarray:
-    return to_host(tensor.communicator.sum(total(energy(slab) for _, slab in tensor.pieces())))

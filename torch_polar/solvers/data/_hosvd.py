@@ -47,16 +47,47 @@ def _dominant_basis(tensor: Slabs, axis: int, width: int, generator: torch.Gener
     first, second = gaussian((2, 1, side, width), columns, generator)
     mix = (first.unsqueeze(2) * second.unsqueeze(1)).flatten(1, 2)[:, : columns.shape[2]]
     start = polar_factor(mode_product(columns, mix.mT, 2))
-    return Subspace(columns, 1, to_host(energy(columns))).ascent_step(start).target
+    move = Subspace(columns, 1, to_host(energy(columns))).ascent_step(start)
+    return tensor.communicator.broadcast(move.target)
 
 
-def _gram_is_cheap(tensor: Slabs, axis: int, widest: int) -> bool:
-    """Whether the exact Gram matrix costs no more than a sketch and the sweep that mends it."""
-    size, entries = tensor.shape[axis], math.prod(tensor.shape)
+def _width(rank: int, spare: bool = True) -> int:
+    """A few spare columns hold what a sketch ranks wrongly. The whole tensor then decides."""
+    return rank + spare * max(SPARE_COLUMNS, rank // 8)
+
+
+def _repays_sketch(tensor: Slabs, axis: int, width: int, widest: int) -> bool:
+    """Whether a sketch, and the sweep that mends it, cost less than the exact Gram matrix."""
+    size = tensor.shape[axis]
+    # A batch is not sampled, so a sketch would gather all its slabs.
+    if size <= 1.5 * width or (tensor.shape[0] > 1 and tensor.spread_along_other(axis)):
+        return False
     if tensor.device.type != "cpu":  # where double precision may be slow
-        return size <= 64 and size * entries <= 1 << 25
-    # Beside the products with a wide factor, a longer mode is cheap too.
-    return size <= 64 or size <= min(128, widest)
+        return size > 64 or size * math.prod(tensor.shape) > 1 << 25
+    # Beside the products with the ``widest`` factor, the Gram matrix of a longer mode is cheap too.
+    return size > max(64, min(128, widest))
+
+
+def first_sampled_axis(tensor: Slabs, ranks: Mapping[int, int]) -> int | None:
+    """The axis whose fibres' energies a Tucker start will need, if their sum can give the norm."""
+    if math.prod(tensor.shape) < 1 << 20 or tensor.shape[0] > 1 or not tensor.is_whole:
+        return None
+    if not (narrow := {axis: rank for axis, rank in ranks.items() if rank < tensor.shape[axis]}):
+        return None
+    axis = truncation_order(tensor, narrow)[0]
+    # A long sum, or one in single precision, would round too much.
+    precise = tensor.dtype.to_real() == torch.float64 and tensor.shape[axis] <= 4096
+    sketched = _repays_sketch(tensor, axis, _width(narrow[axis]), max(narrow.values()))
+    return axis if precise and sketched else None
+
+
+def _from_other_side(tensor: Slabs, axis: int, rank: int) -> Tensor | None:
+    """The leading singular vectors of an unfolding V with few columns, from those of VᴴV."""
+    columns = math.prod(tensor.shape[1:]) // tensor.shape[axis]
+    if not (tensor.is_whole and rank <= columns <= 64 < tensor.shape[axis]):
+        return None
+    matrix = unfold(tensor.dense(), axis)
+    return polar_factor(_truncated(tensor.holding(matrix), 2, rank, None)[1].dense())
 
 
 def _truncated(tensor: Slabs, axis: int, rank: int, basis: Tensor | None) -> tuple[Tensor, Slabs]:
@@ -75,15 +106,15 @@ def sketched_hosvd(
     """For each axis of ``ranks`` in turn: its factor, and the tensor contracted with all so far."""
     widest = max(ranks.values(), default=0)
     for axis, rank in ranks.items():
-        # A few spare columns hold what the sketch ranks wrongly; the whole tensor then decides.
-        width, basis, size = rank + spare * max(SPARE_COLUMNS, rank // 8), None, tensor.shape[axis]
-        # A batch is not sampled, so a sketch would gather all its slabs.
-        scattered = tensor.shape[0] > 1 and tensor.spread_along_other(axis)
-        if size > 1.5 * width and not _gram_is_cheap(tensor, axis, widest) and not scattered:
-            basis = tensor.communicator.broadcast(_dominant_basis(tensor, axis, width, generator))
+        width, basis = _width(rank, spare), _from_other_side(tensor, axis, rank)
+        if basis is not None:
             tensor = tensor.contract(axis, basis)
-        if basis is None or spare:
-            basis, tensor = _truncated(tensor, axis, rank, basis)
+        else:
+            if _repays_sketch(tensor, axis, width, widest):
+                basis = _dominant_basis(tensor, axis, width, generator)
+                tensor = tensor.contract(axis, basis)
+            if basis is None or spare:
+                basis, tensor = _truncated(tensor, axis, rank, basis)
         yield basis, tensor
 
 

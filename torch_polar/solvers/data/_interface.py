@@ -7,6 +7,7 @@ the other processes calls on them itself, so all must call it together.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
@@ -139,7 +140,7 @@ class Data(ABC):
         """Whether a dozen copies of the factors are of no concern."""
         return sum(self.shape) <= 1 << 18
 
-    @property
+    @cached_property
     def weights(self) -> np.ndarray:
         """What each item's squares count for in a sum over all."""
         return (self.scales / self.scales.max()) ** 2

@@ -19,7 +19,6 @@ from ...linalg import (
     squares,
     to_host,
 )
-from ._dense import energy_of
 from ._entries import Entries
 from ._gram import Gram
 from ._interface import Piece, total
@@ -164,7 +163,7 @@ class Masked(Observed):
 
     def minus(self, model: Model) -> "Masked":
         tensor = self._residuals(model)
-        return Masked(tensor, self.mask, energy_of(tensor), self.scales)
+        return Masked(tensor, self.mask, tensor.energy(), self.scales)
 
     def _indices(self, span: slice) -> list[Tensor]:
         """Of a slab's positions along each axis, in shapes that broadcast."""
@@ -175,7 +174,7 @@ class Masked(Observed):
     def split(self, held: Choice) -> tuple["Masked", "Masked"]:
         def masked(mask: Slabs) -> Masked:
             tensor = zeroed(self.tensor, mask)
-            return Masked(tensor, mask, energy_of(tensor), self.scales)
+            return Masked(tensor, mask, tensor.energy(), self.scales)
 
         out = self.mask.map(lambda span, seen: seen & held(self._indices(span)))
         return masked(self.mask.map(lambda span, seen: seen ^ out.within(span))), masked(out)

@@ -8,8 +8,9 @@ import torch
 
 from ..._coordinates import is_data_array
 from .._checks import InputError
-from ._dense import Dense, energy_of
+from ._dense import Dense
 from ._inputs import Array, holds_masked
+from ._interface import Ranks
 from ._masked import Masked, zeroed
 from ._slabs import Slabs
 
@@ -68,19 +69,21 @@ def _check_values(mask: Array) -> None:
             )
 
 
-def dense_data(tensor: Slabs, masks: Sequence[Slabs], gaps: bool, holdout: bool) -> Dense | Masked:
+def dense_data(
+    tensor: Slabs, ranks: Ranks, masks: Sequence[Slabs], gaps: bool, holdout: bool
+) -> Dense | Masked:
     """The entries that every mask marks. With ``gaps``, NaN is missing too.
 
     A tensor with nothing missing needs no mask, unless some entries are to be held out.
     """
-    if gaps and np.isnan(energy_of(tensor)).any():
+    if gaps and np.isnan(tensor.energy()).any():
         masks = [tensor.map(lambda _, slab: ~slab.isnan(), dtype=torch.bool), *masks]
     remedy: tuple[str, ...] = (
         "to leave them out, pass mask=, True where the tensor is observed",
         "mask",
     )
     if not masks and not holdout:
-        return Dense.of(tensor, remedy)
+        return Dense.of(tensor, ranks, remedy)
     if masks:
         remedy = ("the mask must be False at each of them",)
     mask, *others = masks or [
@@ -90,6 +93,6 @@ def dense_data(tensor: Slabs, masks: Sequence[Slabs], gaps: bool, holdout: bool)
         mask = mask.map(
             lambda span, seen: torch.stack([seen, *(x.within(span) for x in others)]).all(0)
         )
-    data = Dense.of(zeroed(tensor, mask), remedy)
+    data = Dense.of(zeroed(tensor, mask), {}, remedy)
     masked = Masked(data.tensor, mask, data.energy, data.scales)
     return data if (masked.count == np.prod(tensor.shape[1:])).all() and not holdout else masked

@@ -6,7 +6,7 @@ holds some of the slabs. Axis 0 is a batch, as in the mode products.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._communicator import Communicator
-from ...linalg import doubled, fibre_energy, gram, project
+from ...linalg import doubled, energy, fibre_energy, gram, project, to_host
 from ._interface import Contraction, total
 
 
@@ -37,6 +37,7 @@ class Slabs(Contraction):
     communicator: Communicator
     room: float
     axis: int | None = None
+    _fibre_energies: dict[int, Tensor] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         self.is_whole = len(self.spans) == 1 and self.communicator.size == 1
@@ -47,6 +48,13 @@ class Slabs(Contraction):
 
     def pieces(self) -> Iterator[tuple[slice, Tensor]]:
         return ((span, self.read(span)) for span in self.spans)
+
+    def energy(self, sampled_axis: int | None = None) -> np.ndarray:
+        """Each item's squared norm. The same pass can prepare for a :meth:`sketch` of one axis."""
+        if sampled_axis is None:
+            return to_host(self.communicator.sum(total(energy(x) for _, x in self.pieces())))
+        fibres = self._fibre_energies[sampled_axis] = fibre_energy(self.dense(), sampled_axis)
+        return to_host(fibres.sum().view(1))
 
     def in_memory(self) -> Tensor | None:
         return self.read(self.spans[0]) if self.is_whole else None
@@ -117,7 +125,7 @@ class Slabs(Contraction):
     def sketch(self, axis: int, count: int) -> Tensor:
         """About ``count`` columns S with S Sᴴ ≈ V Vᴴ, for the unfolding V."""
         if not self.spread_along_other(axis):
-            return _sample(self.dense(), axis, count)
+            return _sample(self.dense(), axis, count, self._fibre_energies.pop(axis, None))
         assert self.axis is not None
         per_index = count / self.shape[self.axis]
         samples = [
@@ -130,14 +138,14 @@ class Slabs(Contraction):
         return self.communicator.sum(torch.nn.functional.pad(local, padding))
 
 
-def _sample(tensor: Tensor, axis: int, count: int) -> Tensor:
+def _sample(tensor: Tensor, axis: int, count: int, energies: Tensor | None = None) -> Tensor:
     """Fibres drawn in proportion to their energy, so that a few large ones cannot be missed.
 
     Their choice and order do not depend on the tensor's memory order, so neither does the fit.
     """
     if len(tensor) > 1 or tensor.numel() <= 2 * count * tensor.shape[axis]:
         return tensor.movedim(axis, 1).flatten(2)
-    energies = doubled(fibre_energy(tensor, axis)).flatten()
+    energies = doubled(fibre_energy(tensor, axis) if energies is None else energies).flatten()
     cumulative = energies.cumsum(0)
     # One draw in each of `count` equal shares. Golden-ratio offsets keep off any period.
     shares = torch.arange(1, count + 1, dtype=cumulative.dtype, device=cumulative.device)
@@ -145,7 +153,9 @@ def _sample(tensor: Tensor, axis: int, count: int) -> Tensor:
     chosen = torch.searchsorted(cumulative, draws).clamp_max_(len(energies) - 1)
     scales = (cumulative[-1] / count / energies[chosen]).sqrt().nan_to_num(0, 0)
     moved = tensor[0].movedim(axis - 1, -1)
-    fibres = moved[
-        tuple(map(torch.from_numpy, np.unravel_index(chosen.numpy(force=True), moved.shape[:-1])))
-    ]
+    places = np.unravel_index(chosen.numpy(force=True), moved.shape[:-1])
+    if moved.is_cpu:  # NumPy copies a fibre at a time, and torch an entry at a time
+        fibres = torch.from_numpy(moved.numpy()[places])
+    else:
+        fibres = moved[tuple(map(torch.from_numpy, places))]
     return fibres.mul_(scales.to(tensor.dtype.to_real()).unsqueeze(1)).mT.unsqueeze(0)

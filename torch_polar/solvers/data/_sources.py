@@ -15,7 +15,7 @@ from ...linalg import memory_order
 from .._checks import InputError, is_size
 from ._dense import Dense
 from ._inputs import Array, working_dtype
-from ._interface import Complete
+from ._interface import Complete, Ranks
 from ._masks import dense_data, mask_array
 from ._observed import Observed
 from ._slabs import Slabs
@@ -60,7 +60,8 @@ class Source(ABC):
         """Checks that the processes' parts agree, and finds this one's place in the whole."""
 
     @abstractmethod
-    def read(self, communicator: Communicator) -> Complete | Observed: ...
+    def read(self, communicator: Communicator, ranks: Ranks) -> Complete | Observed:
+        """The data, to be fitted at these ``ranks`` as far as they are known."""
 
     def own_core(self, core: Tensor, axes: Sequence[int]) -> Tensor:
         """The slices of a whole core that belong to this process's shard."""
@@ -104,12 +105,14 @@ class DenseSource(Source):
         self.shape = (*before, sum(lengths), *after)
         self.own = range(first, first + self.own.stop, self.own.step)
 
-    def read(self, communicator: Communicator) -> Complete | Observed:
+    def read(self, communicator: Communicator, ranks: Ranks) -> Complete | Observed:
         tensor = self._slabs(self.array, communicator, self.dtype)
         if self.layout.masks is None:
-            return Dense.of(tensor)
+            return Dense.of(tensor, ranks)
         masks = [self._slabs(x, communicator, torch.bool) for x in self.masks]
-        return dense_data(tensor, masks, self.nan_is_missing, self.layout.holdout is not None)
+        return dense_data(
+            tensor, ranks, masks, self.nan_is_missing, self.layout.holdout is not None
+        )
 
     def own_core(self, core: Tensor, axes: Sequence[int]) -> Tensor:
         cut, own = self.mode + 1 - self.layout.batch_dims, self.own

@@ -16,6 +16,7 @@ from .._checks import InputError
 from ._dense import Dense
 from ._entries import Entries
 from ._inputs import as_torch, working_dtype
+from ._interface import Ranks
 from ._observed import scrambled
 from ._slabs import Slabs
 from ._sources import Layout, Source
@@ -121,7 +122,7 @@ class SparseSource(Source):
         communicator.require_equal("shape and dtype", (self.shape, self.dtype))
         communicator.require_equal("use of a mask and holdout", (self.gaps, self.holdout))
 
-    def read(self, communicator: Communicator) -> Sparse | Entries:
+    def read(self, communicator: Communicator, ranks: Ranks) -> Sparse | Entries:
         """With the values of a repeated index added up, whichever processes hold them."""
         indices, values = self.indices.to(self.values.device, torch.int32).contiguous(), self.values
         if communicator.size > 1:
@@ -133,7 +134,7 @@ class SparseSource(Source):
         vector = values.view(1, -1) if len(values) else values.new_zeros(1, 1)
         shape, span = (1, max(1, sum(communicator.gather(len(values))))), slice(0, vector.shape[1])
         like = values.dtype, values.device, communicator, math.inf
-        data = Dense.of(Slabs(shape, [span], lambda _: vector, *like, 1))
+        data = Dense.of(Slabs(shape, [span], lambda _: vector, *like, 1), {})
         values = data.tensor.read(span)[0, : len(values)]
         first, axes = grouped(indices, values, 0, self.shape[0]), range(1, len(self.shape) + 1)
         entries = Entries((1, *self.shape), axes, first, communicator, data.scales)

@@ -1,5 +1,5 @@
 """Says whether a point is a maximum, a saddle or neither."""
 
-from ._diagnose import Diagnosis, Verdict, checked_point, diagnose, diagnoser
+from ._diagnose import Diagnoser, Diagnosis, Verdict, checked_point, diagnose
 
-__all__ = ["Diagnosis", "Verdict", "checked_point", "diagnose", "diagnoser"]
+__all__ = ["Diagnoser", "Diagnosis", "Verdict", "checked_point", "diagnose"]

@@ -188,14 +188,19 @@ def _diagnose(
     return Diagnosis(verdict, gradient, low, high, hessian.dimension, tuple(symmetries), complete)
 
 
-def diagnoser(
-    whole: Objective, found: Factors, now: Measures, batch: tuple[int, ...] = ()
-) -> Callable[[float | None, Any], Diagnosis]:
+@dataclass(frozen=True)
+class Diagnoser:
     """What a result needs to diagnose one item's free factors later, in the user's units."""
+
+    whole: Objective
+    found: Factors
+    now: Measures
+    batch: tuple[int, ...] = ()
 
     @torch.inference_mode(False)
     @plain_arithmetic()
-    def diagnose_item(gtol: float | None, item: Any) -> Diagnosis:
+    def __call__(self, gtol: float | None, item: Any) -> Diagnosis:
+        whole, found, now, batch = self.whole, self.found, self.now, self.batch
         index = np.arange(whole.items).reshape(batch)[() if item is None else item]
         if index.ndim:
             raise InputError("item", f"must pick one tensor of the batch {batch}", "give its index")
@@ -228,5 +233,3 @@ def diagnoser(
         names = "gradient_norm", "min_eigenvalue", "max_eigenvalue", "eigenvalues"
         scaled = {x: y * scale * scale for x in names if (y := getattr(facts, x)) is not None}
         return replace(facts, **scaled)
-
-    return diagnose_item

@@ -10,7 +10,7 @@ from .._checks import InputError, warn
 from .._pipeline import Fitter
 from .._request import Request
 from ..data import Complete, Ranks
-from ..diagnosis import diagnoser
+from ..diagnosis import Diagnoser
 from ..engine import ConvergenceWarning, Factors, Report, Start, State, StopReason
 from ..objectives import Diagonal
 from ..ranks import check_max_error, check_rank
@@ -77,7 +77,7 @@ class DiagonalFitter(Fitter[Diagonal, CPFit]):
             structure=self.structure,
             **request.fields(data, factors, residual, report),
         )
-        fit._diagnose = diagnoser(objective, state.factors, state.now, request.batch)
+        fit._diagnose = Diagnoser(objective, state.factors, state.now, request.batch)
         return fit
 
 
@@ -94,7 +94,7 @@ def fit_diagonal(request: Request, rank: Any, max_error: float | None, structure
             rank = check_rank(rank, smallest - joint, shape[joint:])
             start = request.given_start([rank] * len(request.groups))
     request.communicator.require_equal("rank and structure", (rank, max_error, structure))
-    data, unweighted = request.read()
+    data, unweighted = request.read({})
     assert not data.has_gaps
     # Slabs of one tensor cannot be compared with their mirror images, so none is assumed.
     kind = structure if joint or data.tensor.is_whole else "general"

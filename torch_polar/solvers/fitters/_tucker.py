@@ -12,7 +12,7 @@ from .._checks import InputError
 from .._pipeline import Fitter, Interrupted
 from .._request import Request
 from ..data import Complete, Model, Ranks, core_size
-from ..diagnosis import diagnoser
+from ..diagnosis import Diagnoser
 from ..engine import Factors, Report, Start, State, StopReason
 from ..objectives import Compression
 from ..ranks import RankSearch, Trial, check_max_error, tucker_ranks
@@ -66,7 +66,7 @@ class TuckerFitter(Fitter[Compression, TuckerFit]):
             modes=self.request.modes,
             **self.request.fields(data, self.request.per_mode(factors), residual, report),
         )
-        fit._diagnose = diagnoser(self.whole, state.factors, state.now, self.request.batch)
+        fit._diagnose = Diagnoser(self.whole, state.factors, state.now, self.request.batch)
         return fit
 
 
@@ -81,7 +81,7 @@ def fit_tucker(
     with request.communicator.propagate_errors():
         ranks, start = _checked(request, rank, max_error, fixed, free)
     request.communicator.require_equal("rank, max_error and method", (ranks, max_error, free, hooi))
-    data, unweighted = request.read()
+    data, unweighted = request.read(ranks)
     if data.has_gaps:
         return fit_with_gaps(CompletionFitter(request, data, free, hooi), ranks, start, max_error)
     fitter = TuckerFitter(request, Compression(data, request.axes, free, hooi), unweighted)
