@@ -193,9 +193,9 @@ int main() {
       }
     }
   }
-  const int64_t modes[][4] = {{259, 37, 1, 1},  {131, 19, 1, 10},   {301, 3, 1, 2},
-                              {125, 21, 3, 33}, {1, 9, 1601, 5},    {3, 67, 50, 17},
-                              {241, 2, 1, 43},  {2, 131, 203, 261}, {2003, 4, 1, 7}};
+  const int64_t modes[][4] = {{259, 37, 1, 1}, {131, 19, 1, 10}, {301, 3, 1, 2},  {125, 21, 3, 33},
+                              {1, 9, 1601, 5}, {3, 67, 50, 17},  {241, 2, 1, 43}, {1, 131, 53, 49},
+                              {2, 3, 50, 261}, {2003, 4, 1, 7}};
   for (const Variant& variant : supported_variants()) {
     for (int kind = 0; kind < 4; ++kind) {
       const auto run = kind % 2 ? exercise_modes<double> : exercise_modes<float>;

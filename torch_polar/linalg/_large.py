@@ -7,15 +7,17 @@ from . import _portable
 from ._precision import plain_arithmetic
 
 # Where a row of the small factor has this many bytes, the kernel's stable route loses to LAPACK.
-# On a tall matrix, where LAPACK has more to do, it holds out up to twice as many.
+# On a tall matrix it holds out against the SVD up to twice as many.
 _ROW_BYTES = 2048
 # The cosine by which XᴴX turns a vector: 0.71 for a square Gaussian X, less for steeper spectra.
 _GENTLE, _STEEP = 0.75, 0.4
 
 
 def is_large(x: Tensor) -> bool:
+    """A tall batch stays with the kernel for longer, since it shares the threads better."""
     columns, rows = sorted(x.shape[-2:])
-    return columns * x.element_size() >= _ROW_BYTES * (2 if rows >= 3 * columns else 1)
+    longer = rows >= 3 * columns and x.numel() > rows * columns
+    return columns * x.element_size() >= _ROW_BYTES * (1 + longer)
 
 
 @plain_arithmetic()
@@ -35,7 +37,9 @@ def polar_factor(x: Tensor) -> Tensor:
         # Rounding in the Gram matrix grows with the rows.
         suited = cosine > _STEEP and rows <= 8 * columns
         found = _by_eigh(tall[index]) if suited else None
-        found = _portable.by_svd(tall[index]) if found is None else found
+        if found is None:
+            holds_out = rows >= 3 * columns and columns * x.element_size() <= 2 * _ROW_BYTES
+            found = _by_kernel(tall[index], False) if holds_out else _portable.by_svd(tall[index])
         u[index] = found.mT if wide else found
     return u.view(x.shape)
 
