@@ -91,7 +91,9 @@ bool exercise_modes(const Variant& variant, Dtype dtype, int parts, const int64_
   variant.mode_product(
       {mode, {u.data(), size, 1, false}, rank, by_column.data(), after, before * after});
   std::vector<double> gram(size_t(size * size * parts));
-  variant.gram(mode, gram.data());
+  variant.gram(mode, true, gram.data());
+  std::vector<T> native(gram.size());
+  variant.gram(mode, false, native.data());
   std::vector<T> energies(size_t(before * after));
   variant.fibre_energies(mode, energies.data());
   const auto all_are = [parts](const auto& values, int64_t terms) {
@@ -101,7 +103,8 @@ bool exercise_modes(const Variant& variant, Dtype dtype, int parts, const int64_
     return true;
   };
   return std::count(energies.begin(), energies.end(), T(size)) == before * after &&
-         all_are(y, size) && all_are(by_column, size) && all_are(gram, before * after);
+         all_are(y, size) && all_are(by_column, size) && all_are(gram, before * after) &&
+         all_are(native, before * after);
 }
 
 // Sets of irregular points, each aligned to itself.
@@ -190,8 +193,9 @@ int main() {
       }
     }
   }
-  const int64_t modes[][4] = {{259, 37, 1, 1}, {131, 19, 1, 10}, {301, 3, 1, 2}, {125, 21, 3, 33},
-                              {1, 9, 1601, 5}, {3, 67, 50, 17},  {241, 2, 1, 43}};
+  const int64_t modes[][4] = {{259, 37, 1, 1}, {131, 19, 1, 10}, {301, 3, 1, 2},  {125, 21, 3, 33},
+                              {1, 9, 1601, 5}, {3, 67, 50, 17},  {241, 2, 1, 43}, {1, 131, 53, 49},
+                              {2, 3, 50, 261}, {2003, 4, 1, 7}};
   for (const Variant& variant : supported_variants()) {
     for (int kind = 0; kind < 4; ++kind) {
       const auto run = kind % 2 ? exercise_modes<double> : exercise_modes<float>;
