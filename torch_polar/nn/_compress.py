@@ -48,7 +48,7 @@ def compress(
     Args:
         model: The model. It is not changed.
         ratio: Parameters before / after, over the whole model. The savings are made where they
-            cost the least, and the result is at most 10% above ``ratio`` if whole sizes allow it.
+            cost the least, and ``ratio`` is exceeded by at most 10% if integer sizes allow it.
         speedup: The same for multiply-adds.
         max_error: The relative error allowed to each layer.
         rank: Ranks by layer name, each as ``from_dense`` takes it. Or one for all layers: an int,
@@ -67,7 +67,7 @@ def compress(
             and inference engines need.
         device: Where the work is done, a few layers at a time. Both models stay where ``model``
             is. By default it is the model's own device.
-        memory: The bytes that activations may take. Those that exceed it wait in a temporary file.
+        memory: The bytes of working memory. Activations that do not fit wait in a temporary file.
             By default it is twice the size of the weights and at least 512 MiB, but no more than
             half of what is free.
         progress: Draw progress bars on standard error.

@@ -7,7 +7,7 @@ VECTOR = "a vector or a scalar"
 
 
 class CompressionWarning(UserWarning):
-    """The compressed model is far from the original, or slower than it."""
+    """The compressed model is far from the original or slower, or its calibration is poor."""
 
 
 @dataclass(frozen=True)
@@ -20,10 +20,11 @@ class LayerReport:
         shape: The modes of its weight, or None if it was skipped.
         rank: One rank per mode, or the new shape of a narrowed weight, or None.
         error: The layer's own relative error, in the Frobenius norm.
-        error_of: ``"weight"``, or ``"outputs"`` on the inputs that the calibration batches give
-            the layer in the original model. For a narrowed layer, on those in the new one.
+        error_of: ``"weight"``, or ``"outputs"`` on the calibration. A factorised layer is given
+            the original model's activations for that, and a pruned one the new model's.
         skipped: Why the layer was left as it was, or None.
-        form: ``"tucker"``, ``"tied"``, ``"shared"`` (its input factor is) or ``"narrow"``.
+        form: ``"tucker"``; ``"tied"`` for a low-rank table that several layers hold; ``"shared"``
+            if it shares its input factor with others; or ``"narrow"`` if it was pruned.
     """
 
     parameters_before: int
@@ -48,7 +49,7 @@ class CompressionReport:
         output_error: The error of the model's outputs, relative to how they vary from sample to
             sample, on the calibration samples that were held out. None if there were none.
         validation_error: The same on the ``validation`` batches, or None.
-        multiply_adds_before: Those of the original model on one sample, or None without data.
+        multiply_adds_before: Those of the original model on one sample, or None if it never ran.
         multiply_adds_after: Those of the new model on the same.
         warnings: What is wrong with the result.
         notes: What else is worth knowing, such as each fallback that was taken.

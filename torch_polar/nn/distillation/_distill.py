@@ -37,14 +37,14 @@ def distill(
 
     The copy learns the original's outputs, and those of the blocks that the two models share. It is
     trained by :class:`StiefelPolarOptimizer`, so its factors stay orthonormal, and it is measured
-    on held-out samples after each epoch. The best state is returned, which may be the first.
+    on held-out samples after each epoch. The best state is returned, trained or not.
 
     Args:
         small: The compressed model. It is not changed. Frozen parameters stay as they are, unless
             all are frozen.
         original: The model to imitate. It is not changed.
         batches: Inputs, in any form that :func:`compress` takes as calibration. Each batch is one
-            step, but a few large ones are cut up.
+            step, and if there are fewer than 128 they are cut into smaller ones.
         epochs: How many times to go through the batches.
         lr: The peak rate, as a share of each tensor's root mean square. By default it is chosen by
             short trials.

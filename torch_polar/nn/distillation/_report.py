@@ -12,11 +12,11 @@ class DistillationReport:
         output_error: The relative error of the returned model's outputs, as :func:`compress`
             measures it.
         agreement: The share of classes or tokens on which it agrees with the original, or None if
-            the outputs are no scores.
+            the outputs are not scores.
         divergence: The Kullback–Leibler divergence of its scores from the original's, or None.
-        output_error_before: The same three figures for the model that was passed.
-        agreement_before: See above.
-        divergence_before: See above.
+        output_error_before: The ``output_error`` of the model that was passed.
+        agreement_before: Its ``agreement``.
+        divergence_before: Its ``divergence``.
         lr: The rate that was used, as a share of each tensor's root mean square.
         blockwise: Whether each block was trained by itself, or else the model end to end.
         steps: The optimizer steps that the returned model has taken. It is 0 if none helped.

@@ -22,7 +22,8 @@ Layer = TypeVar("Layer", bound="FactorizedLayer")
 class FactorizedLayer(nn.Module):
     """Base of the layers whose weight is a core times factors with orthonormal columns.
 
-    A layer has the settings of the dense layer it stands for (``in_features``, ``stride``, …).
+    Build one of its subclasses. A layer has the settings of the dense layer that it stands for,
+    such as ``in_features`` or ``stride``.
 
     Attributes:
         core: An ordinary parameter.
@@ -80,8 +81,8 @@ class FactorizedLayer(nn.Module):
         Args:
             layer: The ``torch.nn`` layer to copy, or a layer of another class that computes the
                 same. It is not changed, and nothing is shared.
-            rank: An int for every feature mode, one int per mode, or a float: the largest share
-                of the weight's parameters to keep.
+            rank: As the class takes it: a single int, a tuple with an int for each mode (for Tucker
+                layers only), or a float, the largest share of the weight's parameters to keep.
             shape: For linear and embedding layers, the modes to reshape the weight into.
             **options: Passed to the solver, such as ``tol``, ``starts`` or ``seed``.
 
@@ -107,9 +108,9 @@ class FactorizedLayer(nn.Module):
 
     @property
     def weight(self) -> Tensor:
-        """The dense weight, rebuilt on each access. Gradients flow back, and so do writes.
+        """The dense weight, rebuilt on each access. Gradients reach the core and the factors.
 
-        After a write the layer has the ranks that the new weight needs.
+        Writing to it refits the layer, at the ranks that the new weight needs.
         """
         return Weight.of(self)
 
