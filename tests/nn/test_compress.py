@@ -232,12 +232,14 @@ def test_bad_models_are_named():
         tp.compress(model, ratio=2)
 
 
-@pytest.mark.parametrize("goal", [{"ratio": 6}, {"speedup": 6}])
-def test_a_kernel_that_blurs_keeps_its_channels_and_loses_its_taps(goal):
-    conv, x = nn.Conv2d(96, 96, 3, padding=1), torch.randn(32, 96, 8, 8)
+@pytest.mark.parametrize(
+    ("goal", "groups"), [({"ratio": 6}, 1), ({"speedup": 6}, 1), ({"max_error": 0.05}, 2)]
+)
+def test_a_kernel_that_blurs_keeps_its_channels_and_loses_its_taps(goal, groups):
+    conv, x = nn.Conv2d(96, 96, 3, padding=1, groups=groups), torch.randn(32, 96, 8, 8)
     blur = torch.tensor([1.0, 2, 1])
-    conv.weight.data = torch.randn(96, 96, 1, 1) * blur.outer(blur) / 50
+    conv.weight.data = torch.randn(96, 96 // groups, 1, 1) * blur.outer(blur) / 50
     small, report = tp.compress(nn.Sequential(conv), forms="auto", calibration=x, **goal)
     assert small[0].rank == (96, 96, 1, 1)
     assert report.output_error < 1e-4
-    assert report.multiply_adds_after == 8 * 8 * (96 * 9 + 96 * 96)
+    assert report.multiply_adds_after == 8 * 8 * (96 * 9 + 96 * 96 // groups)

@@ -172,3 +172,14 @@ def test_a_weight_learns_along_the_weak_directions_of_its_inputs(kind):
     x = x[..., None] if kind == "convolution" else x
     new, _ = tp.distill(small, model, x[:1000].split(8))
     assert distance(new, model, x[1000:]) < 0.2 * distance(small, model, x[1000:])
+
+
+def test_copies_of_a_sample_cannot_vouch_for_the_result():
+    model, small, x = perceptron()
+    near = x[:1] + 1e-4 * torch.randn(64, 24)
+    for rows in (x[:1].repeat(64, 1), torch.zeros(64, 24), near, x[:2], [x[:8]] * 200):
+        with pytest.raises(ValueError, match="too few different"):
+            tp.distill(small, model, rows)
+    # Of 16 batches that are given twice, 4 are held out, and their copies are left out too.
+    twice = [*x[:60].split(4)] * 2 + [x[60:64]] * 2
+    assert tp.distill(small, model, twice, lr=0.03)[1].steps == 32 - 8

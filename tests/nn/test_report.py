@@ -38,6 +38,10 @@ ENDINGS = {
     "-1e9": mask(-1e9),
     "-inf": mask(-torch.inf),
     "-1e4 added": lambda y, x: y - 1e4 * (x[:, :24] > 1),
+    "-1000 added": lambda y, x: y - 1000 * (x[:, :24] > 1),
+    "-1000 added to fixed classes": lambda y, x: y - 1000 * (torch.arange(24) > 20),
+    "-100": mask(-100),
+    "-nan": mask(torch.nan),
     "masked log_softmax": lambda y, x: mask(-1e9)(y, x).log_softmax(1),
     "beside the input": lambda y, x: (y, 1000 * x),
     "image": lambda y, x: y.view(-1, 2, 3, 4) + 100 * torch.arange(24).view(2, 3, 4),
@@ -53,6 +57,28 @@ def test_no_offset_mask_or_final_operator_hides_the_error(ending):
     assert report.output_error == pytest.approx(wanted.item(), rel=0.08)
     scores = "softmax" in ending or ending.startswith("-")
     assert (report.agreement is not None) == (report.divergence is not None) == scores
+
+
+def test_classes_that_are_nan_do_not_count_as_agreement():
+    old, new, x = perceptron(), perceptron(), torch.randn(500, 40)
+    new, old = (
+        Ending(body, lambda y, _: y.where(torch.arange(24) < 20, torch.nan)) for body in (new, old)
+    )
+    found = compare_models(new, old, read_batches(old, x, "validation"))
+    a, b = (model(x)[:, :20].detach().log_softmax(1) for model in (old, new))
+    assert found.agreement == pytest.approx((a.argmax(1) == b.argmax(1)).double().mean().item())
+    assert found.divergence == pytest.approx((a.exp() * (a - b)).sum(1).mean().item(), rel=1e-4)
+
+
+def test_a_mask_of_the_best_classes_does_not_make_a_small_error_infinite():
+    def best_five(y, _):
+        return y.masked_fill(y < y.topk(5).values[:, -1:], -torch.inf)
+
+    old, x = Ending(perceptron(), best_five), torch.randn(500, 40)
+    new = Ending(old.body, lambda y, x: best_five(y + 0.01 * y.std() * x[:, :24], x))
+    assert not torch.equal(new(x).isinf(), old(x).isinf())
+    found = compare_models(new, old, read_batches(old, x, "validation"))
+    assert (found.error < 0.05, found.divergence < 0.05) == (True, True)
 
 
 def test_agreement_and_divergence_are_those_of_scipy_without_the_padding(monkeypatch):

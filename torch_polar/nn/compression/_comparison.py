@@ -173,9 +173,10 @@ class _Tally:
         found = old if new is None else widened(new)
         if output.kind == "probabilities":
             old, found = old.log(), found.clamp_min(torch.finfo(found.dtype).tiny).log()
-        if output.is_scores and new is not None:
-            self._add_scores(found, old)
         masked = masked_entries(old)
+        if output.is_scores and new is not None:
+            found = _with_mask_of_old(found, masked)
+            self._add_scores(found, old)
         seen = None if masked is None else ~masked
         old, missed = (_centred(y, seen, output.is_scores) for y in (old, found - old))
         if new is not None:
@@ -189,6 +190,9 @@ class _Tally:
             self._by_sample[old.shape[1:]].add(old, seen)
 
     def _add_scores(self, new: Tensor, old: Tensor) -> None:
+        if (unknown := old.isnan()).any():  # such a class would win every comparison
+            kept = ~unknown.all(1)
+            new, old = (y.masked_fill(unknown, -math.inf)[kept] for y in (new, old))
         self.rows += len(old)
         self.scored += len(old)
         self.agreeing += int((new.argmax(1) == old.argmax(1)).sum())
@@ -196,6 +200,17 @@ class _Tally:
         chances = old.exp()
         terms = old.sub_(new.log_softmax(1)).mul_(chances).masked_fill_(~(chances > 0), 0)
         self.divergence += float(terms.sum(1).clamp_min(0).sum())
+
+
+def _with_mask_of_old(new: Tensor, masked: Tensor | None) -> Tensor:
+    """A mask may depend on the scores, as that of the k best does.
+
+    A class that only the new model masks is given the lowest score that its row has left.
+    """
+    if masked is None or (own := masked_entries(new)) is None:
+        return new
+    lowest = new.masked_fill(own, math.inf).amin(1, keepdim=True)
+    return torch.where(own & ~masked & (new < 0), lowest, new)
 
 
 def _centred(y: Tensor, seen: Tensor | None, scores: bool) -> Tensor:

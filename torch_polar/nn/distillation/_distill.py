@@ -13,7 +13,7 @@ from ..._compat import no_autocast
 from ..compression import Comparison, compare_outputs, evaluating
 from ..compression.calibration import Batch, QuickLinear, tracker
 from ..layers import check_model, copy_with
-from ._data import split_batches
+from ._data import NOT_FINITE, TOO_FEW, split_batches
 from ._report import DistillationReport
 from ._signals import Signals, Teacher, block_names, signals_of
 from ._training import Objective, train, working_copy
@@ -77,11 +77,10 @@ def distill(
             checks = _evenly(held_out, _TRIAL_CHECKS)
             objective = Objective.starting_from(student, teacher, checks)
             before = best = _measure(result, teacher, track(held_out, "Measuring"))
+            if before == Comparison() and validation is None:
+                raise ValueError(TOO_FEW)
             if not math.isfinite(before.loss) or any(map(_has_nan, map(teacher, checks))):
-                raise ValueError(
-                    "the held-out samples give no finite measure of small against the original; "
-                    "pass more samples, and see that both models return finite outputs on them"
-                )
+                raise ValueError(NOT_FINITE)
 
             shuffle = random.Random(0).sample
             order = [batch for _ in range(epochs) for batch in shuffle(training, len(training))]

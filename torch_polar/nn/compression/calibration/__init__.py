@@ -12,6 +12,8 @@ from ._spread import Sketch, Spread
 from ._store import Parked
 from ._stream import Call, Stream, positions_in
 from ._tape import Step, Tape, Value, address_of
+from ._templates import fingerprint
+from ._variety import Variety, samples_of
 from ._workspace import Track, Workspace, tracker
 
 __all__ = [
@@ -33,6 +35,7 @@ __all__ = [
     "Tape",
     "Track",
     "Value",
+    "Variety",
     "Workspace",
     "address_of",
     "apply_to_rows",
@@ -40,12 +43,14 @@ __all__ = [
     "cross_moments",
     "draw_rows",
     "each_batch",
+    "fingerprint",
     "gram_of",
     "masked_entries",
     "not_finite",
     "outputs_of",
     "positions_in",
     "read_batches",
+    "samples_of",
     "sensitivities",
     "share_to_draw",
     "squared_norm",

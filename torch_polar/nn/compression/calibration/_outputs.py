@@ -1,5 +1,6 @@
 """Which of a model's outputs it is judged by, and whether they are scores of classes or tokens."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal, NamedTuple
 
@@ -13,6 +14,7 @@ Kind = Literal["logits", "probabilities", "values", "labels"]
 _CLASS_COUNTS = ("num_classes", "n_classes", "num_labels", "vocab_size")
 _CLASSIFIERS = ("classifier", "lm_head")
 _LEAST_MASK = 1e3  # a mask is at least this far below zero, and a hundred times the best scores
+_LEAST_SOFT_MASK = 50  # or else this far, and beneath a wide gap
 
 
 class Output(NamedTuple):
@@ -84,11 +86,31 @@ def masked_entries(y: Tensor) -> Tensor | None:
     if y.is_complex() or not y.dim():
         return None if y.isfinite().all() else ~y.isfinite()
     lowest, highest = y.aminmax()
-    if lowest > -_LEAST_MASK and highest.isfinite():
+    if lowest > -_LEAST_SOFT_MASK and highest.isfinite():
         return None
     best = y.amax(-1).nan_to_num(0, 0, 0).abs().median()
-    masked = ~y.isfinite() | (y < -max(_LEAST_MASK, 100 * float(best)))
+    masked, limit = ~y.isfinite(), -max(_LEAST_MASK, 100 * float(best))
+    if ((y < limit) & ~masked).any():  # scores to which the mask was added lie on both sides of it
+        masked |= y < limit / 2
+    if (soft := _far_below(y, masked)) is not None:
+        masked |= soft
     return masked if masked.any() else None
+
+
+def _far_below(y: Tensor, masked: Tensor) -> Tensor | None:
+    """Entries beneath a gap that is wider than all the others' range, if they differ by row.
+
+    Those that are the same in all rows do not add to how the outputs vary, and may be no mask.
+    """
+    if y.dim() < 2:
+        return None
+    lowest, highest = y.masked_fill(masked, math.inf).min(), y.masked_fill(masked, -math.inf).max()
+    below = (y < (lowest + highest) / 2) & ~masked
+    top, floor = y.where(below, -math.inf).max(), y.masked_fill(below | masked, math.inf).min()
+    if not (-math.inf < top < -_LEAST_SOFT_MASK and floor - top > highest - floor):
+        return None
+    rows = below.flatten(0, -2)
+    return below if (rows.any(0) & ~rows.all(0)).any() and not rows.all(1).any() else None
 
 
 def _is_rows(y: Any) -> bool:

@@ -1,5 +1,7 @@
 """Whether the samples of a calibration differ. Equal ones hide any error."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -27,14 +29,19 @@ class Variety:
         return len(self._seen)
 
     def add(self, batch: Batch, samples: int) -> None:
-        tensors = [x for x in batch.tensors if x.layout == torch.strided]
-        for index in range(samples):
-            sample = [x[index] for x in tensors] if batch.samples == samples else tensors
+        for sample in samples_of(batch, samples):
             self._seen.add(fingerprint(sample))
             self._first = self._first or [x.clone() for x in sample]
             if self.alike:
                 same_kind = len(sample) == len(self._first) > 0
                 self.alike = same_kind and all(map(_is_near, sample, self._first))
+
+
+def samples_of(batch: Batch, count: int) -> Iterator[list[Tensor]]:
+    """The tensors of each of a batch's samples. A ``count`` of one takes it whole."""
+    tensors = [x for x in batch.tensors if x.layout == torch.strided]
+    for index in range(count):
+        yield [x[index] for x in tensors] if batch.samples == count else tensors
 
 
 def _is_near(x: Tensor, first: Tensor) -> bool:

@@ -147,8 +147,8 @@ def _is_outdone(savings: Savings, errors: Tensor) -> Tensor:
 def _free_modes(layout: TuckerLayout) -> list[int]:
     """The modes that may get a factor. A matrix needs only one."""
     sizes = layout.sizes[: 1 if len(layout.sizes) == 2 else None]
-    # Each group would have its own factor, and a short axis saves too little for that.
-    axis = 2 if layout.groups == 1 else LONG_AXIS
+    taps = math.prod(layout.sizes[layout.feature_modes :])
+    axis = 2 if is_separable(layout.sizes[0], 1, taps, 1) else LONG_AXIS
     shortest = (2 if mode < layout.feature_modes else axis for mode in range(len(sizes)))
     return [mode for mode, least in enumerate(shortest) if sizes[mode] >= least]
 
