@@ -42,6 +42,11 @@ _FAILURE = _load()
 COMPILED = _FAILURE is None
 
 
+def instruction_set() -> str:
+    """The variant in use."""
+    return instruction_sets()[torch.ops.torch_polar._select(-1)] if COMPILED else "portable"
+
+
 @functools.cache
 def warn_once_if_missing() -> None:
     if not COMPILED and os.environ.get("TORCH_POLAR_CPU") != "portable":
@@ -67,12 +72,11 @@ def kernel_info() -> dict[str, Any]:
         >>> isinstance(tp.kernel_info()["compiled"], bool)
         True
     """
-    available = instruction_sets() if COMPILED else []
     return {
         "compiled": COMPILED,
         "reason": _FAILURE,
-        "cpu": available[torch.ops.torch_polar._select(-1)] if COMPILED else "portable",
-        "cpu_available": available,
+        "cpu": instruction_set(),
+        "cpu_available": instruction_sets() if COMPILED else [],
         "threads": torch.get_num_threads(),
         "cuda": _cuda.state(),
     }

@@ -10,12 +10,12 @@ from tensorly.tenalg import core_tenalg
 from torch import Tensor
 
 from ._dispatch import on_kernel
-from ._kernel import COMPILED, DTYPES, kernel_info
+from ._kernel import DTYPES, instruction_set
 from ._registry import is_plain, is_tracing
 
 # With both sizes of the matrix above this, a tuned BLAS is as quick as the kernel. With AVX the
 # kernel stays near the processor's peak for longer, and elsewhere BLAS may have matrix units.
-_WIDEST = 512 if COMPILED and kernel_info()["cpu"].startswith("avx") else 64
+_WIDEST = 512 if instruction_set().startswith("avx") else 64
 _NUMPY_DTYPES = tuple(map(np.dtype, (np.float32, np.float64, np.complex64, np.complex128)))
 
 

@@ -155,7 +155,7 @@ def _sample(tensor: Tensor, axis: int, count: int, energies: Tensor | None = Non
     moved = tensor[0].movedim(axis - 1, -1)
     places = np.unravel_index(chosen.numpy(force=True), moved.shape[:-1])
     if moved.is_cpu:  # NumPy copies a fibre at a time, and torch an entry at a time
-        fibres = torch.from_numpy(moved.numpy()[places])
+        fibres = torch.from_numpy(moved.numpy(force=True)[places])
     else:
         fibres = moved[tuple(map(torch.from_numpy, places))]
     return fibres.mul_(scales.to(tensor.dtype.to_real()).unsqueeze(1)).mT.unsqueeze(0)
