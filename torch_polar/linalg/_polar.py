@@ -38,10 +38,10 @@ def polar_factor(x: Tensor, *, special: bool = False) -> Tensor:
     """The nearest matrix with orthonormal columns (rows, if ``x`` is wide).
 
     It equals ``U @ Vh`` from the thin SVD of ``x``, and ``polar_factor(a.mH @ b)`` solves the
-    orthogonal Procrustes problem of minimising ‖a Q − b‖. The result is accurate to 50 eps at any
-    condition number and scale. It is differentiable to any order wherever ``x`` has full rank, even
-    where singular values repeat. A matrix that holds a NaN or an infinity gives NaN, and leaves
-    the rest of the batch alone.
+    orthogonal Procrustes problem of minimising ‖a Q − b‖. With up to 512 columns the result is
+    accurate to 50 eps, at any condition number and scale. It is differentiable to any order
+    wherever ``x`` has full rank, even where singular values repeat. A matrix that holds a NaN or an
+    infinity gives NaN, and leaves the rest of the batch alone.
 
     Args:
         x: Shape ``(*batch, m, n)``, real or complex. Half types are computed in float32.

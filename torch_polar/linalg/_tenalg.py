@@ -138,9 +138,10 @@ def tenalg_backend() -> Any:
     """A backend for ``tensorly.tenalg`` that runs tensorly's mode products on our kernel.
 
     Once it is set, ``mode_dot`` and ``multi_mode_dot`` get faster, and with them tensorly's own
-    decompositions, whose results do not change. The kernel takes torch tensors on the CPU and NumPy
-    arrays, real or complex, if one size of the matrix is at most 512 (or 64 on a processor without
-    AVX2). Everything else goes to tensorly's own functions. The products are differentiable.
+    decompositions, whose results change only by rounding. The kernel takes torch tensors on the
+    CPU and NumPy arrays, real or complex, if one size of the matrix is at most 512 (or 64 on a
+    processor without AVX2). Everything else goes to tensorly's own functions. The products are
+    differentiable.
 
     Returns:
         An object to pass to ``tensorly.tenalg.set_backend``.

@@ -10,13 +10,14 @@ from typing import Any
 class InputError(ValueError):
     """A ``ValueError`` for input that a solver cannot take, with its message in parts.
 
-    A program with an interface of its own can use them to word the error in its own terms.
+    The message reads "``argument`` ``cause``; ``remedy``", as in "holdout must lie in (0, 1),
+    got 5; for 10% use 0.1". A command-line tool can put the name of its own flag in front.
 
     Attributes:
         argument: The name of the argument at fault.
         cause: What is wrong, as the rest of a sentence that begins with that name.
         remedy: What to do instead.
-        keyword: Another argument that the remedy asks for, or None.
+        keyword: The name of an argument that the remedy says to add, such as ``"mask"``, or None.
     """
 
     def __init__(self, argument: str, cause: str, remedy: str, keyword: str | None = None) -> None:

@@ -17,14 +17,15 @@ from .results import CPFit
 def rank_one(tensor: Any, *, symmetric: bool = False, **options: Any) -> CPFit:
     """The best rank-one approximation of a tensor: a weight times one unit vector for each mode.
 
-    This is the higher-order power method (HOPM, or S-HOPM if symmetric), made to converge. The
-    weight's magnitude at the global optimum is the tensor's spectral norm. The problem has local
-    maxima, so give several ``starts`` unless one term dominates.
+    This is the higher-order power method (HOPM), with safeguards so that it always converges. The
+    weight's magnitude at the global optimum is the tensor's spectral norm. One start may find only
+    a local optimum, so give several ``starts`` unless one term dominates. For a tensor of up to
+    4096 entries, 16 are the default.
 
     Args:
         tensor: A tensor or NumPy array with two or more modes, real or complex, dense or sparse.
         symmetric: Use one vector for all modes. The tensor must be symmetric.
-        **options: The other keywords of :func:`orthogonal_cp`.
+        **options: The keywords of :func:`orthogonal_cp`, other than ``rank`` and ``max_error``.
 
     Returns:
         A :class:`CPFit` with ``weights`` of shape ``(1,)`` and a factor of shape ``(nᵢ, 1)`` for
@@ -56,14 +57,14 @@ def orthogonal_cp(
 ) -> CPFit:
     """A CP (CANDECOMP/PARAFAC) decomposition whose factors all have orthonormal columns.
 
-    It finds the best sum of so many orthogonal rank-one terms, by the paper's LROAT or S-LROAT.
+    It fits a sum of ``rank`` orthogonal rank-one terms, by the method known as LROAT.
     Unlike an ordinary CP decomposition, a best fit always exists, but it cannot fit every tensor.
 
     Args:
         tensor: A tensor or NumPy array with two or more modes, real or complex, dense or sparse.
         rank: The number of terms, which is at most the size of the shortest mode.
         max_error: In place of ``rank``: take the fewest terms with at most this relative error.
-            If even the most terms miss it, you get those and a warning.
+            If even the highest rank misses it, you get that fit and a warning.
         symmetric: Use one factor for all modes. The tensor must be symmetric.
         tied: Modes that share one factor, such as ``(0, 1)``, or a list of such groups.
         batch_dims: How many leading axes index separate tensors, which each get their own fit.
@@ -76,8 +77,8 @@ def orthogonal_cp(
 
     Returns:
         A :class:`CPFit`, which unpacks as ``weights, factors``, of shapes ``(rank,)`` and
-        ``(nᵢ, rank)``. The weights come by falling magnitude. They are positive, unless the tensor
-        is real and symmetric with an even number of modes.
+        ``(nᵢ, rank)``. The weights come by falling magnitude. They are positive, except that with
+        ``symmetric=True`` a real tensor with an even number of modes may have negative ones.
 
     Example:
         >>> import torch, torch_polar as tp
@@ -107,9 +108,10 @@ def joint_diagonalize(
     """Approximate joint diagonalization of a set of matrices or tensors, as in JADE and SOBI.
 
     It finds the orthonormal factors that make all of them as diagonal as possible at once. That
-    is, it maximises ``Σ_ℓ α_ℓ ‖diag W_ℓ‖²``, where ``W_ℓ`` depends on ``structure``:
+    is, it maximises the weighted sum of the squared diagonal entries, once each A is transformed as
+    ``structure`` says:
 
-    - ``"general"``: ``A_ℓ ×₁ U₁† ⋯ ×_d U_d†``. For matrices that is ``U1.mH @ A @ U2.conj()``.
+    - ``"general"``: one factor for each mode. For matrices that is ``U1.mH @ A @ U2.conj()``.
     - ``"symmetric"``: the same with one U. For matrices, ``U.mH @ A @ U.conj()``.
     - ``"hermitian"``: ``U.mH @ A @ U``, for matrices only. U is ``factors[0]``.
     - ``"normal"``: the same for matrices that need only commute with their conjugate transposes,
@@ -119,8 +121,8 @@ def joint_diagonalize(
         tensors: A list of tensors of one shape, or their stack along axis 0.
         rank: The number of columns; by default the size of the shortest mode.
         max_error: In place of ``rank``: take the fewest columns with at most this relative error.
-        weights: The paper's α, one number ≥ 0 for each tensor. By default all are 1.
-        conjugate: Whether † is the conjugate transpose. If not, conjugate each U above.
+        weights: How much each tensor counts: one number ≥ 0 for each. By default all are 1.
+        conjugate: False conjugates each U above, for the convention of plain transposes.
         structure: The symmetry that every tensor has. It is checked.
         memory: Bytes to work in, as for :func:`tucker`.
         group: A ``torch.distributed`` group. Each process passes its own tensors and weights,
@@ -131,7 +133,7 @@ def joint_diagonalize(
 
     Returns:
         A :class:`CPFit` whose ``weights``, of shape ``(tensors, rank)``, hold each tensor's
-        diagonal. Its ``relative_error`` is weighted by α.
+        diagonal. Its ``relative_error`` is weighted like the objective.
 
     Example:
         >>> import torch, torch_polar as tp

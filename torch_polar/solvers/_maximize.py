@@ -22,8 +22,8 @@ def maximize(objective: Callable[..., Tensor], start: Any, **shared: Unpack[Shar
 
     This is optimisation on a product of Stiefel manifolds, with no step size to choose. Each sweep
     replaces every matrix U in turn by ``polar_factor(∇h(U) + γU)``, where h is the objective as a
-    function of U alone and γ is the shift. That is the paper's APDOI(-S) for a list of matrices,
-    and PDOI(-S) for one. Every solver takes the keywords below.
+    function of U alone and γ is the shift. The method is Li and Zhang's APDOI, which
+    docs/solvers.md describes. The tensor solvers take the keywords below too.
 
     Args:
         objective: Called as ``objective(*factors)``; returns a real scalar tensor.
@@ -32,8 +32,8 @@ def maximize(objective: Callable[..., Tensor], start: Any, **shared: Unpack[Shar
 
     Keyword Args:
         shift: ``"auto"``, the default, adapts γ so that the objective never falls, extrapolates,
-            and escapes saddle points. A number is the paper's γ, and runs its algorithm exactly.
-        init: For the tensor solvers: starting factors, an earlier fit, a pair of a core and
+            and escapes saddle points. A number fixes γ, and runs the plain iteration.
+        init: For the tensor solvers only: starting factors, an earlier fit, a pair of a core and
             factors, ``"svd"`` (the default) or ``"random"``.
         starts: How many starts run as one batch, the extra ones random. The best is returned.
         seed: The seed of the random numbers; 0 by default. None draws a fresh one.

@@ -52,7 +52,8 @@ def tucker(
         rank: One int for each of ``modes``, or one int for all. A float is the share of the
             tensor's entries that core and factors may hold, as in tensorly. A dictionary gives the
             modes to compress with their ranks. With ``init``, it may be left out.
-        max_error: In place of ``rank``: choose small ranks with at most this relative error.
+        max_error: In place of ``rank``: choose small ranks with at most this relative error. With
+            missing entries that may be out of reach, and you then get a warning.
         modes: The modes to compress; all by default, or those of a fit given as ``init``.
         tied: Modes that share one factor, such as ``(0, 1)``, or a list of such groups.
         mask: True or 1 where an entry is known, in any shape that broadcasts to the tensor's. The
@@ -118,15 +119,15 @@ def joint_tucker(
 ) -> TuckerFit:
     """Compress a set of tensors with one set of factors, and a core for each tensor.
 
-    This is also known as multilinear PCA, without the centring. It maximises the weighted sum of
-    the cores' squared norms, ``Σ_ℓ α_ℓ ‖A_ℓ ×₁ U₁† ⋯ ×_d U_d†‖²``.
+    This is also known as multilinear PCA, without the centring. It projects each tensor onto the
+    factors, and maximises the weighted sum of the squared norms of the resulting cores.
 
     Args:
         tensors: A list of tensors of one shape, or their stack along axis 0.
         rank: One int for each mode of a tensor, one int for all, or a share as in :func:`tucker`.
         max_error: In place of ``rank``: choose small ranks with at most this relative error.
-        weights: The paper's α, one number ≥ 0 for each tensor. By default all are 1.
-        conjugate: Whether † is the conjugate transpose or the plain one.
+        weights: How much each tensor counts: one number ≥ 0 for each. By default all are 1.
+        conjugate: False conjugates complex factors, so that their plain transposes project.
         memory: Bytes to work in, as for :func:`tucker`.
         group: A ``torch.distributed`` group. Each process passes its own tensors and weights,
             and gets their cores.

@@ -25,9 +25,9 @@ class Verdict(str, enum.Enum):
     """The kind of point that :func:`diagnose` has found, from the gradient and the Hessian."""
 
     MAXIMUM = "strict local maximum"
-    """f falls in every direction but those of its symmetries. Sweeps converge to it linearly."""
+    """The objective falls in every direction but those of its symmetries."""
     SADDLE = "saddle"
-    """Stationary, and f rises in some direction. A local minimum counts as one."""
+    """Stationary, and the objective rises in some direction. A local minimum counts as one."""
     DEGENERATE = "degenerate"
     """Stationary, and flat to second order in a direction that is no symmetry."""
     NOT_STATIONARY = "not stationary"
@@ -45,7 +45,8 @@ class Diagnosis:
             along which a symmetry keeps the objective constant.
         max_eigenvalue: The greatest. Both are NaN if the symmetries leave no direction.
         dimension: How many real directions are left.
-        symmetries: For each matrix, ``"unitary"``, ``"phase"``, ``"global phase"`` or None.
+        symmetries: For each matrix, what leaves the objective unchanged: any ``"unitary"`` mixing
+            of its columns, a ``"phase"`` for each column, one ``"global phase"`` for all, or None.
         eigenvalues: All of them in rising order, or None beyond 300 real coordinates.
     """
 
@@ -130,7 +131,7 @@ def diagnose(
         objective: Called as ``objective(*factors)``; returns a real scalar tensor.
         point: An orthonormal ``(n, r)`` matrix, a list of them, or a result.
         gtol: The largest relative gradient that counts as stationary: by default 1e-6 in double
-            precision and 1e-3 in single.
+            precision and 1e-3 in single. That is looser than the solvers' own ``gtol``.
 
     Returns:
         A :class:`Diagnosis`, with the ``verdict`` and the figures behind it.

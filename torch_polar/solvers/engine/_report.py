@@ -81,7 +81,7 @@ class Report:
 
     @property
     def converged(self) -> bool:
-        """Whether a tolerance ended the run."""
+        """Whether the run met a tolerance, or came as close to a solution as rounding allows."""
         return self.reason in (StopReason.STATIONARY, StopReason.NO_PROGRESS)
 
     @property

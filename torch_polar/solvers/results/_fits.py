@@ -35,7 +35,7 @@ class Solution:
     def diagnose(self, *, gtol: float | None = None, item: Any = None) -> Diagnosis:
         """Say whether this is a local maximum, a saddle or neither, as :func:`diagnose` does.
 
-        A result refers to the data that it was fitted to for this, and refuses if they have
+        For this, a result keeps a reference to the input tensor, and raises an error if that has
         changed. A copy, a saved result and a fit with missing entries cannot diagnose themselves.
 
         Args:
@@ -154,7 +154,7 @@ class TuckerFit(_Fit):
         errors: The same for each tensor of a batch, or None.
         held_out_error: The same on known entries that a fit of this rank had not seen. It is None
             unless ``holdout`` or, with missing entries, ``max_error`` was given.
-        conjugate: If False, the core is A contracted with Uᵀ, and Ū rebuilds it.
+        conjugate: If False, conjugate the factors before you rebuild the tensor from the core.
         coordinates: The names, labels and units of the modes, if the input had them.
         report: How the run went.
 
@@ -281,7 +281,7 @@ class CPFit(_Fit):
         relative_error: ‖A − fit‖ / ‖A‖ in the Frobenius norm.
         errors: The same for each tensor of a batch, or None.
         structure: ``"general"``, ``"symmetric"``, ``"hermitian"`` or ``"normal"``.
-        conjugate: If False, the weights are A contracted with Uᵀ, and Ū rebuilds it.
+        conjugate: If False, conjugate the factors before you rebuild the tensor from the weights.
         coordinates: The names, labels and units of the modes, if the input had them.
         report: How the run went.
 
