@@ -10,12 +10,12 @@ from tensorly.tenalg import core_tenalg
 from torch import Tensor
 
 from ._dispatch import on_kernel
-from ._kernel import COMPILED, DTYPES, kernel_info
+from ._kernel import DTYPES, instruction_set
 from ._registry import is_plain, is_tracing
 
 # With both sizes of the matrix above this, a tuned BLAS is as quick as the kernel. With AVX the
 # kernel stays near the processor's peak for longer, and elsewhere BLAS may have matrix units.
-_WIDEST = 512 if COMPILED and kernel_info()["cpu"].startswith("avx") else 64
+_WIDEST = 512 if instruction_set().startswith("avx") else 64
 _NUMPY_DTYPES = tuple(map(np.dtype, (np.float32, np.float64, np.complex64, np.complex128)))
 
 
@@ -138,9 +138,10 @@ def tenalg_backend() -> Any:
     """A backend for ``tensorly.tenalg`` that runs tensorly's mode products on our kernel.
 
     Once it is set, ``mode_dot`` and ``multi_mode_dot`` get faster, and with them tensorly's own
-    decompositions, whose results do not change. The kernel takes torch tensors on the CPU and NumPy
-    arrays, real or complex, if one size of the matrix is at most 512 (or 64 on a processor without
-    AVX2). Everything else goes to tensorly's own functions. The products are differentiable.
+    decompositions, whose results change only by rounding. The kernel takes torch tensors on the
+    CPU and NumPy arrays, real or complex, if one size of the matrix is at most 512 (or 64 on a
+    processor without AVX2). Everything else goes to tensorly's own functions. The products are
+    differentiable.
 
     Returns:
         An object to pass to ``tensorly.tenalg.set_backend``.
