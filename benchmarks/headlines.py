@@ -80,8 +80,8 @@ def compression(stored: Stored) -> str:
     )
     scores = [f"{number(row['no fine-tuning']):.1f}%" for row in (dense, ours, theirs)]
     return (
-        f"**Compression:** a digit classifier that is {scores[0]} accurate keeps {scores[1]} with "
-        f"16× fewer parameters and no fine-tuning. tensorly-torch keeps {scores[2]}."
+        f"**Compression:** a digit classifier's accuracy goes from {scores[0]} to {scores[1]} with "
+        f"16× fewer parameters and no fine-tuning. With tensorly-torch it falls to {scores[2]}."
     )
 
 
@@ -97,12 +97,12 @@ def sentences(stored: Stored) -> list[str]:
     steps, default = step(stored), tucker(stored, "vs tensorly's default")
     fastest = tucker(stored, "vs fastest peer")
     return [
-        f"**Training:** an optimizer step is {mean(steps)} as fast as the faster of geoopt and "
-        f"POGO ({spread(steps)} over {len(steps)} sizes).",
+        f"**Training:** an optimizer step is {mean(steps)} as fast as the faster of two other "
+        f"libraries for this task, geoopt and POGO ({spread(steps)} over {len(steps)} sizes).",
         compression(stored),
-        f"**Tucker decomposition:** a fit is {mean(default)} as fast as tensorly's default, and "
-        f"{mean(fastest)} as fast as the best-tuned of three libraries ({spread(fastest)} over "
-        f"{len(fastest)} tensors).",
+        f"**Tucker decomposition:** a fit is {mean(default)} as fast as tensorly's default, over "
+        f"{len(fastest)} tensors. Against the best-tuned setting of three libraries it is "
+        f"{mean(fastest)} as fast ({spread(fastest)}).",
     ]
 
 

@@ -303,7 +303,10 @@ def main() -> None:
     torch.manual_seed(0)
     if "step" in args.sections:
         header = ["Parameters", "adam (default)", "matrix_adam", "geoopt", "POGO", "Fused AdamW"]
-        header += ["Against POGO: adam; matrix_adam", "UᴴU − I in eps: adam; matrix_adam; POGO"]
+        header += [
+            "Speed-up over POGO: adam; matrix_adam",
+            "UᴴU − I in eps: adam; matrix_adam; POGO",
+        ]
         header += ["State / AdamW's: adam; matrix_adam"]
         # A longer step takes us more terms. Methods with one scale for each matrix train near 1.
         for name, lr in (("Short", 1e-3), ("Long", 1.0)):
@@ -311,7 +314,7 @@ def main() -> None:
             harness.table(title, header, step_rows(args.device, lr))
     if "muon" in args.sections:
         header = ["Parameters", "muon, lr=0.001", "muon, lr=0.01", "Unconstrained Muon in float32"]
-        header += ["Against it", "UᴴU − I in eps"]
+        header += ["Speed-up at each rate", "UᴴU − I in eps"]
         harness.table("Muon steps: ms", header, muon_rows(args.device))
     if "loss" in args.sections:
         for build in (pca, procrustes, network):

@@ -41,8 +41,8 @@ class PackedTensor:
         shape: The sizes of the modes.
         dtype: The NumPy type of a slice.
         stored_dtype: The name of the data's type. Slices of ``"bfloat16"`` are float32.
-        tile: The shape of the parts that decode apart.
-        size: The packed bytes.
+        tile: The shape of the blocks that can be decoded separately.
+        size: The number of bytes of the packed data, and not of entries as in NumPy.
         stored_bytes: The data's bytes, in the type that their file had if they came from one.
         ratio: The data's bytes over the packed ones.
         relative_error: ‖x − decoded‖ / ‖x‖, as measured when it was packed.

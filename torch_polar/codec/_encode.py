@@ -42,10 +42,10 @@ def encode(
             array on disk such as `open_tensor`, h5py and Zarr give, which is read tile by tile.
         max_error: The limit on ‖x − decoded‖ / ‖x‖, in the Frobenius norm. 0 loses nothing.
         max_abs_error: The limit on the error of every entry. It may go with ``max_error``.
-        ratio: The data's bytes over the result's, at least. It goes with neither error. Data
+        ratio: The data's bytes over the result's, at least. Do not give an error with it. Data
             from `open_tensor` count in the type that their file has.
         fill_value: A number that marks gaps, such as -9999.
-        tile: The shape of the parts that are packed apart. Smaller ones take less memory and make
+        tile: The shape of the blocks that are packed separately. Smaller ones save memory and make
             a region quicker to decode, but cost bytes. By default, up to five million entries.
         metadata: Anything that JSON can hold, to keep with the data.
 

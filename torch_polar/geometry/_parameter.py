@@ -61,6 +61,7 @@ class StiefelParameter(geoopt.ManifoldParameter):
         requires_grad: As for ``torch.nn.Parameter``.
         ndim: How many trailing dimensions make one matrix, as for :class:`Stiefel`.
         blocks: The number of equal blocks of rows, as for :class:`Stiefel`.
+        **attributes: For libraries that copy a parameter with ``**vars(p)``. Do not pass any.
 
     Example:
         >>> import torch, torch_polar as tp

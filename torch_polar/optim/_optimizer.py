@@ -40,14 +40,16 @@ class StiefelPolarOptimizer(torch.optim.Optimizer):
         eps: Added to Adam's denominator.
         weight_decay: As in AdamW, but 0 by default, and only for the unconstrained parameters.
         amsgrad: Not supported, so it must be False.
-        direction: How D is made from the gradient. The first three move no entry by more than
-            7 ``lr``. The steps of the last two grow with the gradient, as in SGD.
+        direction: How D is made from the gradient.
 
             - ``"adam"``: Adam, entry by entry, on the Riemannian gradient.
             - ``"muon"``: the orthogonalised momentum, scaled so that AdamW's ``lr`` suits it.
             - ``"matrix_adam"``: Adam with one scale for each matrix. Try an ``lr`` near 1.
             - ``"momentum"``: the running average of the Riemannian gradient.
             - ``"gradient"``: the gradient itself, as in the iteration of Li and Zhang.
+
+            The first three move no entry by more than 7 ``lr``. The steps of the last two grow
+            with the gradient, as in SGD.
         cyclic: Update the constrained weights in turn, calling ``step``'s closure before each.
         maximize: Raise the objective instead of lowering it.
         foreach: Passed to AdamW, for the unconstrained parameters.

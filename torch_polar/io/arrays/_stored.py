@@ -88,7 +88,7 @@ class StoredTensor:
 
     @property
     def strides(self) -> tuple[int, ...]:
-        """Entries between neighbours along each mode, as stored. The largest is cheapest to cut."""
+        """The step along each mode in the file, in entries. The largest is quickest to slice."""
         order = self._order or tuple(range(self.ndim))
         inner = (order[order.index(mode) + 1 :] for mode in range(self.ndim))
         return tuple(math.prod(self.shape[m] for m in modes) for modes in inner)
