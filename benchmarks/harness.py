@@ -11,22 +11,23 @@ import torch
 
 import torch_polar as tp
 
-# The flags of this process's run, which `options` reads and `table` obeys.
-_flags = argparse.Namespace(output=None)
+
+def _common_flags() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--device", type=torch.device, default=torch.device("cpu"))
+    parser.add_argument("--output", type=Path, help="a folder to store tables in, for report.py")
+    return parser
 
 
 def options(
     description: str | None, sections: Sequence[str], *more: argparse.ArgumentParser
 ) -> argparse.Namespace:
     """Parse the common flags and ``more``, and print what the figures were measured on."""
-    parser = argparse.ArgumentParser(description=description, parents=more)
-    parser.add_argument("--device", type=torch.device, default=torch.device("cpu"))
-    parser.add_argument("--only", nargs="+", choices=sections, default=sections, dest="sections")
-    parser.add_argument(
-        "--output", type=Path, help="a folder to store the tables in, for report.py"
+    parser = argparse.ArgumentParser(
+        description=description, parents=[_common_flags(), *more], allow_abbrev=False
     )
+    parser.add_argument("--only", nargs="+", choices=sections, default=sections, dest="sections")
     args = parser.parse_args()
-    vars(_flags).update(vars(args))
     info = tp.kernel_info()
     print(f"torch {torch.__version__}, {args.device}, {info['cpu']}, {info['threads']} threads")
     return args
@@ -71,9 +72,11 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -
     for row in rows:
         cells.append([str(cell) for cell in row])
         print(f"| {' | '.join(cells[-1])} |", flush=True)
-    if _flags.output:
+    # From the command line, which also reaches a section that runs in a process of its own.
+    flags, _ = _common_flags().parse_known_args()
+    if flags.output:
         info = tp.kernel_info()
         machine = f"{records.processor()} ({info['cpu']}), {info['threads']} threads"
-        if _flags.device.type == "cuda":
-            machine = torch.cuda.get_device_name(_flags.device)
-        records.store(_flags.output, title, header, cells, machine)
+        if flags.device.type == "cuda":
+            machine = torch.cuda.get_device_name(flags.device)
+        records.store(flags.output, title, header, cells, machine)
