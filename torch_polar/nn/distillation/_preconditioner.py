@@ -78,7 +78,7 @@ def preconditioners(
 
 
 @contextlib.contextmanager
-def whitened_step(weights: Mapping[Tensor, Preconditioner]) -> Iterator[None]:
+def whitened_step(weights: Mapping[nn.Parameter, Preconditioner]) -> Iterator[None]:
     """Meanwhile an optimizer's step is that of each weight's coordinates for white inputs."""
     with torch.no_grad():
         before = {x: x.clone() for x in weights if x.grad is not None}
