@@ -173,6 +173,26 @@ def test_a_long_mode_with_few_fibres_starts_at_its_svd(dtype, columns):
     assert fit.relative_error == pytest.approx(float(values[4:].norm() / values.norm()), rel=1e-12)
 
 
+@pytest.mark.parametrize("memory", [None, 30 << 20])
+@pytest.mark.parametrize(
+    ("dtype", "sizes", "noise"),
+    [
+        (torch.float64, [1e-2, 1e-6], 0),
+        (torch.complex128, [1e-3], 1e-3),
+        (torch.float32, [1e-3], 0),
+    ],
+)
+def test_a_weak_separate_block_is_not_lost(dtype, sizes, noise, memory):
+    x = torch.zeros(100, 100, 100, dtype=dtype)
+    x[:90, :90, :90] = low_rank((90,) * 3, (4,) * 3, 0, dtype)
+    x /= x.norm()
+    for at, size in zip((90, 95), sizes, strict=False):
+        x[at : at + 3, at : at + 3, at : at + 3] = size / 5 * torch.randn(3, 3, 3, dtype=dtype)
+    x[:90, :90, :90] += noise / 90**1.5 * torch.randn(90, 90, 90, dtype=dtype)
+    fit = tp.tucker(x, 4 + 3 * len(sizes), memory=memory)
+    assert fit.relative_error < 1.01 * noise + 100 * torch.finfo(dtype).eps
+
+
 def test_no_global_state_changes_and_nothing_is_printed(capsys):
     x = low_rank((50, 40, 45), (3, 3, 3), 0.1, torch.float32)
     state = torch.get_rng_state()

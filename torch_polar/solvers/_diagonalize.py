@@ -59,6 +59,7 @@ def orthogonal_cp(
 
     It fits a sum of ``rank`` orthogonal rank-one terms, by the method known as LROAT.
     Unlike an ordinary CP decomposition, a best fit always exists, but it cannot fit every tensor.
+    Terms below about √eps of the largest are lost in rounding; in float32 that is 3·10⁻⁴.
 
     Args:
         tensor: A tensor or NumPy array with two or more modes, real or complex, dense or sparse.

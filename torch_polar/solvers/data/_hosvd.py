@@ -38,17 +38,30 @@ def truncation_order(tensor: Slabs, ranks: Mapping[int, int]) -> list[int]:
     )
 
 
-def _dominant_basis(tensor: Slabs, axis: int, width: int, generator: torch.Generator) -> Tensor:
-    """Orthonormal columns that nearly span the leading singular vectors of an unfolding."""
-    columns = tensor.sketch(axis, fibres_for(width))
+def _sketched(
+    tensor: Slabs, axis: int, width: int, generator: torch.Generator
+) -> tuple[Tensor, Slabs]:
+    """Columns that nearly span an unfolding's leading singular vectors, and the tensor in them."""
+    samples = [tensor.sketch(axis, fibres_for(width))]
+    sampled = samples[0].shape[2] * tensor.shape[axis] < math.prod(tensor.shape[1:])
+    while True:
+        columns = torch.cat(samples, 2) if len(samples) > 1 else samples[0]
+        basis = tensor.communicator.broadcast(_dominant_basis(columns, width, generator))
+        contracted = tensor.contract(axis, basis)
+        if not sampled or len(samples) == 3 or not tensor.sketch_overlooks(axis, basis, contracted):
+            return basis, contracted
+        del contracted  # before the next is made
+        samples.append(tensor.sketch(axis, fibres_for(width), basis))
+
+
+def _dominant_basis(columns: Tensor, width: int, generator: torch.Generator) -> Tensor:
     # Every column must take part: steps never reach a direction that is orthogonal to the start.
     # Products of two short lists of random numbers mix them as well as one long list would.
     side = math.isqrt(columns.shape[2]) + 1
     first, second = gaussian((2, 1, side, width), columns, generator)
     mix = (first.unsqueeze(2) * second.unsqueeze(1)).flatten(1, 2)[:, : columns.shape[2]]
     start = polar_factor(mode_product(columns, mix.mT, 2))
-    move = Subspace(columns, 1, to_host(energy(columns))).ascent_step(start)
-    return tensor.communicator.broadcast(move.target)
+    return Subspace(columns, 1, to_host(energy(columns))).ascent_step(start).target
 
 
 def _width(rank: int, spare: bool = True) -> int:
@@ -111,8 +124,7 @@ def sketched_hosvd(
             tensor = tensor.contract(axis, basis)
         else:
             if _repays_sketch(tensor, axis, width, widest):
-                basis = _dominant_basis(tensor, axis, width, generator)
-                tensor = tensor.contract(axis, basis)
+                basis, tensor = _sketched(tensor, axis, width, generator)
             if basis is None or spare:
                 basis, tensor = _truncated(tensor, axis, rank, basis)
         yield basis, tensor

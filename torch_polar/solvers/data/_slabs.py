@@ -53,7 +53,8 @@ class Slabs(Contraction):
         """Each item's squared norm. The same pass can prepare for a :meth:`sketch` of one axis."""
         if sampled_axis is None:
             return to_host(self.communicator.sum(total(energy(x) for _, x in self.pieces())))
-        fibres = self._fibre_energies[sampled_axis] = fibre_energy(self.dense(), sampled_axis)
+        self._fibre_energies.clear()  # the tensor may have changed since
+        fibres = self._weigh(self.dense(), sampled_axis)
         return to_host(fibres.sum().view(1))
 
     def in_memory(self) -> Tensor | None:
@@ -122,14 +123,17 @@ class Slabs(Contraction):
             return gram(self.dense(), axis)
         return self.communicator.sum(total(gram(slab, axis) for _, slab in self.pieces()))
 
-    def sketch(self, axis: int, count: int) -> Tensor:
-        """About ``count`` columns S with S Sᴴ ≈ V Vᴴ, for the unfolding V."""
+    def sketch(self, axis: int, count: int, basis: Tensor | None = None) -> Tensor:
+        """About ``count`` columns S with S Sᴴ ≈ V Vᴴ, for the unfolding V.
+
+        Half of them are drawn from the fibres that a ``basis`` leaves unexplained, if one is given.
+        """
         if not self.spread_along_other(axis):
-            return _sample(self.dense(), axis, count, self._fibre_energies.pop(axis, None))
+            return self._sample(self.dense(), axis, count, basis)
         assert self.axis is not None
         per_index = count / self.shape[self.axis]
         samples = [
-            _sample(slab, axis, math.ceil(per_index * (span.stop - span.start)))
+            self._sample(slab, axis, math.ceil(per_index * (span.stop - span.start)), basis)
             for span, slab in self.pieces()
         ]
         local = torch.cat(samples, 2)
@@ -137,21 +141,56 @@ class Slabs(Contraction):
         padding = sum(widths[: self.communicator.rank]), sum(widths[self.communicator.rank + 1 :])
         return self.communicator.sum(torch.nn.functional.pad(local, padding))
 
+    def sketch_overlooks(self, axis: int, basis: Tensor, contracted: "Slabs") -> bool:
+        """Whether much of what a basis leaves lies in fibres too weak for a sketch to have drawn.
 
-def _sample(tensor: Tensor, axis: int, count: int, energies: Tensor | None = None) -> Tensor:
-    """Fibres drawn in proportion to their energy, so that a few large ones cannot be missed.
+        No sweep would find such a part, if it shares no index with the rest of the tensor.
+        """
+        spread, sums = self.spread_along_other(axis), []
+        for slab in (x for _, x in self.pieces()) if spread else [self.dense()]:
+            inside = contracted.dense() if self.is_whole else project(slab, basis, axis)
+            energies = self._weigh(slab, axis)
+            left = _unexplained(energies, inside, axis)
+            rare = left > energies * (16 * left.sum() / energies.sum())
+            sums.append(torch.stack([left.where(rare, 0).sum(), left.sum()]))
+        overlooked, whole = self.communicator.sum(total(sums)).tolist()
+        return overlooked > 0.01 * whole
+
+    def _weigh(self, slab: Tensor, axis: int) -> Tensor:
+        """The energy of each fibre. That of a whole tensor is kept."""
+        if not self.is_whole:
+            return fibre_energy(slab, axis)
+        if axis not in self._fibre_energies:
+            self._fibre_energies[axis] = fibre_energy(slab, axis)
+        return self._fibre_energies[axis]
+
+    def _sample(self, slab: Tensor, axis: int, count: int, basis: Tensor | None) -> Tensor:
+        if len(slab) > 1 or slab.numel() <= 2 * count * slab.shape[axis]:
+            return slab.movedim(axis, 1).flatten(2)
+        weights = self._weigh(slab, axis)
+        if basis is not None:
+            left = _unexplained(weights, project(slab, basis, axis), axis)
+            weights = total((x / x.sum()).nan_to_num(0, 0) for x in (weights, left))
+        return _drawn(slab, axis, count, doubled(weights).flatten())
+
+
+def _unexplained(energies: Tensor, projected: Tensor, axis: int) -> Tensor:
+    """The energy of each fibre outside its projection, as far as it stands above rounding."""
+    certain = energies * (1 - 64 * torch.finfo(energies.dtype).eps)
+    return certain.sub_(fibre_energy(projected, axis)).clamp_min_(0)
+
+
+def _drawn(tensor: Tensor, axis: int, count: int, weights: Tensor) -> Tensor:
+    """Fibres drawn in proportion to their weights, so that a few large ones cannot be missed.
 
     Their choice and order do not depend on the tensor's memory order, so neither does the fit.
     """
-    if len(tensor) > 1 or tensor.numel() <= 2 * count * tensor.shape[axis]:
-        return tensor.movedim(axis, 1).flatten(2)
-    energies = doubled(fibre_energy(tensor, axis) if energies is None else energies).flatten()
-    cumulative = energies.cumsum(0)
+    cumulative = weights.cumsum(0)
     # One draw in each of `count` equal shares. Golden-ratio offsets keep off any period.
     shares = torch.arange(1, count + 1, dtype=cumulative.dtype, device=cumulative.device)
     draws = (shares - (shares * 0.6180339887498949).frac()) * (cumulative[-1] / count)
-    chosen = torch.searchsorted(cumulative, draws).clamp_max_(len(energies) - 1)
-    scales = (cumulative[-1] / count / energies[chosen]).sqrt().nan_to_num(0, 0)
+    chosen = torch.searchsorted(cumulative, draws).clamp_max_(len(weights) - 1)
+    scales = (cumulative[-1] / count / weights[chosen]).sqrt().nan_to_num(0, 0)
     moved = tensor[0].movedim(axis - 1, -1)
     places = np.unravel_index(chosen.numpy(force=True), moved.shape[:-1])
     if moved.is_cpu:  # NumPy copies a fibre at a time, and torch an entry at a time
