@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import warnings
 from collections import OrderedDict
 from pathlib import Path
 from typing import Any, ClassVar
@@ -50,7 +51,10 @@ def load_without_code(path: Path, *, mmap: bool) -> Any:
     placeholders: dict[str, type[Placeholder]] = {}
     for _ in range(_MOST_NAMES):
         try:
-            with torch.serialization.safe_globals([(v, k) for k, v in placeholders.items()]):
+            allowed = [(v, k) for k, v in placeholders.items()]
+            with torch.serialization.safe_globals(allowed), warnings.catch_warnings():
+                # torch 2.14 says that it checks sparse indices, which is what we want of it.
+                warnings.filterwarnings("ignore", "Validating sparse tensor invariants")
                 return torch.load(path, map_location="cpu", weights_only=True, mmap=mmap)
         except pickle.UnpicklingError as error:
             if not _clear_obstacle(str(error), placeholders):
