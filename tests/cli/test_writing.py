@@ -350,7 +350,10 @@ def test_sigterm_leaves_nothing_half_written(writer):
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
 
 
-def test_ctrl_c_waits_for_a_block_that_must_end():
+def test_ctrl_c_waits_for_a_block_that_must_end(request):
+    # A job that a shell starts in the background ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     steps = []
 
     def interrupted():
