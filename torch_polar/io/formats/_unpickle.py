@@ -51,7 +51,7 @@ def load_without_code(path: Path, *, mmap: bool) -> Any:
     placeholders: dict[str, type[Placeholder]] = {}
     for _ in range(_MOST_NAMES):
         try:
-            allowed = [(v, k) for k, v in placeholders.items()]
+            allowed: list[Any] = [(v, k) for k, v in placeholders.items()]
             with torch.serialization.safe_globals(allowed), warnings.catch_warnings():
                 # torch 2.14 says that it checks sparse indices, which is what we want of it.
                 warnings.filterwarnings("ignore", "Validating sparse tensor invariants")
