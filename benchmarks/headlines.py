@@ -72,16 +72,12 @@ def packing_speed(stored: Stored) -> Ratios:
 
 
 def compression(stored: Stored) -> str:
-    table = stored["compression/test-accuracy-on-digits-mean-of-three-seeds"]
-    dense, *others = rows(table)
-    ours, theirs = (
-        next(row for row in others if row["ratio"] == "16×" and row["method"] == method)
-        for method in ("torch_polar, calibrated", "tensorly-torch")
-    )
-    scores = [f"{number(row['no fine-tuning']):.1f}%" for row in (dense, ours, theirs)]
+    dense, ours, *peers = rows(stored["pretrained/resnet-50-at-half-its-size"])
+    best = max(peers, key=lambda row: number(row["top-1"]))
     return (
-        f"**Compression:** a digit classifier's accuracy goes from {scores[0]} to {scores[1]} with "
-        f"16× fewer parameters and no fine-tuning. With tensorly-torch it falls to {scores[2]}."
+        f"**Compression:** ResNet-50 at half its size keeps {ours['top-1']} of photographs right, "
+        f"down from {dense['top-1']}, with no labels and no training. The better of an "
+        f"activation-aware SVD and Torch-Pruning keeps {best['top-1']}."
     )
 
 
