@@ -75,10 +75,24 @@ def compression(stored: Stored) -> str:
     dense, ours, *peers = rows(stored["pretrained/resnet-50-at-half-its-size"])
     best = max(peers, key=lambda row: number(row["top-1"]))
     return (
-        f"**Compression:** ResNet-50 at half its size keeps {ours['top-1']} of photographs right, "
+        f"**Compression:** ResNet-50 at half its size gets {ours['top-1']} of photographs right, "
         f"down from {dense['top-1']}, with no labels and no training. The better of an "
-        f"activation-aware SVD and Torch-Pruning keeps {best['top-1']}."
+        f"activation-aware SVD and Torch-Pruning gets {best['top-1']}."
     )
+
+
+def resnet(stored: Stored) -> dict[str, Ratios]:
+    _, ours, *peers = rows(stored["pretrained/resnet-50-at-half-its-size"])
+
+    def over_ours(heading: str) -> Ratios:
+        return {row["method"]: number(row[heading]) / number(ours[heading]) for row in peers}
+
+    return {
+        "accuracy that the peer loses, over what we lose": over_ours("points lost"),
+        "speed of our model over the peer's, on eight images": {
+            method: 1 / ratio for method, ratio in over_ours("speed, eight").items()
+        },
+    }
 
 
 def mean(ratios: Ratios) -> str:
@@ -118,6 +132,7 @@ def charts(stored: Stored) -> dict[str, Chart]:
                 "the fastest setting of any peer": tucker(stored, "vs fastest peer"),
             },
         ),
+        "compression": Chart("ResNet-50 at half its size", resnet(stored)),
         "polar": Chart("Speed of the polar factor", {"torch.linalg.svd": polar(stored)}),
         "packing": Chart(
             "How much smaller a packed file is, at the same relative error",

@@ -163,7 +163,9 @@ def main() -> None:
     torch.set_default_dtype(torch.float64)
     for name in filter(sections.__contains__, args.sections):
         torch.manual_seed(0)
-        table(f"beside {name}", HEADER, rows(sections[name](args.device)))
+        peer, _, starts = name.partition("-")
+        title = f"beside {peer}, from {starts} starts" if starts else f"beside {peer}"
+        table(title, HEADER, rows(sections[name](args.device)))
     if "memory" in args.sections:
         table("memory, MB", ["case", "input", "one partial contraction", "growth"], memory_rows())
 
