@@ -25,6 +25,7 @@ from ._polar import polar, polar_factor
 from ._portable import inner
 from ._precision import at_least_single, doubled, plain_arithmetic
 from ._random import gaussian, nudged
+from ._registry import is_plain
 from ._sparse import Rows, grouped, observed, walk
 from ._step import Move, least_shift, polar_step
 from ._subspace import ASCENT_RULE, Subspace, eigenvectors, truncate_small
@@ -55,6 +56,7 @@ __all__ = [
     "gram",
     "grouped",
     "inner",
+    "is_plain",
     "is_small",
     "kernel_info",
     "kernel_mode_dot",

@@ -11,12 +11,11 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from ....linalg import outer_square
+from ....linalg import is_plain, outer_square
 from ._workspace import Workspace
 
 _LEAST_WORK = 2**26  # multiply-adds, below which preparing the call costs more than it gains
 _LEAST_SIDE = 32
-_PLAIN = (Tensor, nn.Parameter)
 _LEAST_HALVED = 768  # a Gram matrix of so many features is built from its upper blocks
 
 
@@ -36,7 +35,7 @@ class QuickLinear(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is nn.functional.linear and not kwargs and args[1].dim() == 2:
             tensors = [x for x in args if x is not None]
-            plain = all(type(x) in _PLAIN and x.layout == torch.strided for x in tensors)
+            plain = all(is_plain(x) and x.layout == torch.strided for x in tensors)
             if plain and not args[0].is_nested and not torch.is_autocast_enabled("cpu"):
                 return linear(*args)
         return func(*args, **kwargs or {})
